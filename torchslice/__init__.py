@@ -1,0 +1,1 @@
+"""Steer whole distributions with sliced optimal transport."""
