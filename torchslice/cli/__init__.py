@@ -1,0 +1,5 @@
+"""The `torchslice` command."""
+
+from torchslice.cli.dispatch import main
+
+__all__ = ["main"]

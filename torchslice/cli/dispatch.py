@@ -1,0 +1,107 @@
+"""Choose a command, run it, and report its failure in one line.
+
+Each command is a module here with `add_arguments(parser)` and `run(args)`, or with
+`run_argv(argv)` if it parses its own arguments. Only the chosen one is imported.
+"""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import os
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from importlib.metadata import version
+from typing import NoReturn
+
+COMMANDS = {
+    "demo": "steer the colours of one photograph to those of another",
+    "steer": "steer one point cloud to another",
+    "fit": "fit a map from one point cloud to another, and save it",
+    "apply": "move a point cloud with a saved map",
+    "recolor": "give photographs the colours of a reference",
+    "train": "train a model with Lightning",
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run `torchslice` with these arguments, and return its exit status."""
+    try:
+        with warnings.catch_warnings(), _exit_cleanly_when_terminated():
+            warnings.showwarning = lambda message, *_, **__: _report("warning", message)
+            return _run(list(sys.argv[1:] if argv is None else argv))
+    except SystemExit as stop:
+        if isinstance(stop.code, str):
+            _report("error", stop.code)
+            return 1
+        return stop.code or 0
+    except KeyboardInterrupt:
+        _report("error", "interrupted")
+        return 128 + signal.SIGINT
+    except BrokenPipeError:  # `torchslice ... | head`; Python would complain again at exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        named = error.filename is not None and error.strerror
+        _report("error", f"{error.filename}: {error.strerror}" if named else error)
+    except MemoryError:
+        _report("error", "out of memory; use fewer points or keep fewer states")
+    except ValueError as error:
+        _report("error", error)
+    return 1
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        _report("error", f"{message} (see {self.prog} --help)")
+        raise SystemExit(2)
+
+
+def _run(argv: list[str]) -> int:
+    if not argv or argv[0] not in COMMANDS:
+        overview = _overview()
+        overview.parse_args(argv)
+        overview.print_help()
+        return 2
+    name, *rest = argv
+    command = importlib.import_module(f"torchslice.cli.{name}")
+    if hasattr(command, "run_argv"):
+        return command.run_argv(rest) or 0
+    # An abbreviation that works today would break when an option is added.
+    parser = _Parser(f"torchslice {name}", description=command.__doc__, allow_abbrev=False)
+    command.add_arguments(parser)
+    return command.run(parser.parse_args(rest)) or 0
+
+
+def _overview() -> argparse.ArgumentParser:
+    parser = _Parser(
+        "torchslice",
+        description="Steer whole distributions with sliced optimal transport.",
+        epilog="`torchslice COMMAND --help` describes a command.",
+    )
+    parser.add_argument("--version", action="version", version=f"%(prog)s {version('torchslice')}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND")
+    for name, summary in COMMANDS.items():
+        commands.add_parser(name, help=summary)
+    return parser
+
+
+def _report(kind: str, message: object) -> None:
+    text = " ".join(line.strip() for line in str(message).splitlines())
+    print(f"torchslice: {kind}: {text}", file=sys.stderr)
+
+
+@contextmanager
+def _exit_cleanly_when_terminated() -> Iterator[None]:
+    """Let `kill` unwind the stack as Ctrl-C does, so that unfinished outputs are removed."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)
