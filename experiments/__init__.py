@@ -1,0 +1,1 @@
+"""The paper's examples, comparisons and benchmarks. `python -m experiments --help` lists them."""
