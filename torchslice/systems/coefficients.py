@@ -1,0 +1,84 @@
+"""Read A and B, in any of the forms a user may give them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchslice.systems.chebyshev import Times
+
+
+def as_tensor(value: Any, name: str) -> Tensor:
+    """A real tensor that shares the value's memory and graph where it can."""
+    try:
+        tensor = _stacked(value)
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ValueError(
+            f"{name} must be a matrix of real numbers, or a function of time that returns one, "
+            f"got {type(value).__name__} ({error})."
+        ) from error
+    if tensor.is_complex():
+        raise ValueError(f"{name} must be real, got {tensor.dtype}.")
+    return tensor if tensor.is_floating_point() else tensor.double()
+
+
+def _stacked(value: Any) -> Tensor:
+    if isinstance(value, Tensor):
+        return value
+    if _holds_tensors(value):
+        # torch.tensor would cut the entries from their graphs.
+        return torch.stack([_stacked(entry).to("cpu", torch.float64) for entry in value])
+    return torch.from_numpy(np.require(value, requirements="CWE"))
+
+
+def _holds_tensors(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_holds_tensors, value))
+    return isinstance(value, Tensor)
+
+
+def evaluate(coefficient: Any, name: str, times: Times) -> Tensor:
+    """A float64 CPU copy of the matrix at each time. A number is 1×1, and a vector a column."""
+    if callable(coefficient):
+        with torch.autocast("cpu", enabled=False):
+            matrices = [
+                as_tensor(_call(coefficient, time), f"{name}(t)")
+                for time in torch.tensor(times, dtype=torch.float64, device="cpu")
+            ]
+    else:
+        matrices = [as_tensor(coefficient, name)]
+    shapes = {tuple(matrix.shape) for matrix in matrices}
+    if len(shapes) > 1 or matrices[0].ndim > 2 or matrices[0].numel() == 0:
+        raise ValueError(
+            f"{name} must be one matrix, not empty and of the same shape at all times, got shape "
+            f"{' and '.join(map(str, sorted(shapes)))}."
+        )
+    values = torch.stack([matrix.to("cpu", torch.float64) for matrix in matrices])
+    values = values.reshape(*values.shape, *[1] * (3 - values.ndim))
+    finite = np.isfinite(values.detach().numpy()).all((1, 2))
+    if not finite.all():
+        raise ValueError(
+            f"{name} must be finite, got NaN or infinity at t = {times[finite.argmin()]:.6g}."
+        )
+    return values.expand(len(times), -1, -1)
+
+
+def _call(function: Callable[[Tensor], Any], time: Tensor) -> Any:
+    if not isinstance(function, nn.Module):
+        return function(time)
+    weights = next(chain(function.parameters(), function.buffers()), time)
+    try:
+        return function(time.to(weights.device))
+    except RuntimeError:
+        if weights.dtype != torch.float32:
+            raise
+    # Float32 layers refuse a float64 time. Round it down, to stay inside the horizon.
+    rounded = time.float()
+    if rounded.double() > time:
+        rounded = rounded.nextafter(torch.zeros_like(rounded))
+    return function(rounded.to(weights.device))

@@ -1,0 +1,189 @@
+"""The linear system ẋ = A(t) x + B(t) u."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from numbers import Integral
+from typing import Any, Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchslice.systems import coefficients
+from torchslice.systems.chebyshev import Times
+from torchslice.systems.constant import ConstantPropagator
+from torchslice.systems.frozen import FrozenSystem, Time, checked_times
+from torchslice.systems.sampling import sample_panels
+from torchslice.systems.varying import VaryingPropagator
+
+
+class LinearSystem(nn.Module):
+    """The dynamics ẋ = A(t) x + B(t) u on [0, T].
+
+    Args:
+        A: The (n, n) drift: a tensor, parameter, array or nested list, or a function or module
+            that takes a float64 scalar tensor t in [0, T] and returns one.
+        B: The (n, m) input matrix, in any of the same forms.
+        horizon: T.
+        breakpoints: Times at which A or B jumps or bends. They are found without help, except
+            around a pulse shorter than T/80.
+
+    Results are float64, on the CPU, and differentiable in A and B. Methods take one time, or a
+    tensor of times whose shape then leads the result's.
+
+    >>> LinearSystem([[0, 1], [0, 0]], [[0], [1]]).gramian()
+    tensor([[0.3333, 0.5000],
+            [0.5000, 1.0000]], dtype=torch.float64)
+    """
+
+    A: Any
+    B: Any
+
+    def __init__(
+        self, A: Any, B: Any, horizon: float = 1.0, *, breakpoints: Sequence[float] = ()
+    ) -> None:
+        super().__init__()
+        self.horizon = _checked_horizon(horizon)
+        self.breakpoints = checked_times(np.array(breakpoints), "breakpoints", self.horizon).ravel()
+        for name, value in (("A", A), ("B", B)):
+            if callable(value) or isinstance(value, nn.Parameter):
+                setattr(self, name, value)
+            else:
+                self.register_buffer(name, coefficients.as_tensor(value, name))
+        self.state_dimension, self.input_dimension = self.matrices(0.0)[1].shape
+        self._latest: tuple[float, tuple[Tensor, ...], FrozenSystem] | None = None
+
+    @classmethod
+    def integrator_chain(cls, order: int = 2, dimension: int = 1, horizon: float = 1.0) -> Self:
+        """The `order`-th derivative of a position in `dimension` dimensions is the input.
+
+        The state lists all positions, then all velocities, and so on.
+        """
+        for name, count in (("order", order), ("dimension", dimension)):
+            if not isinstance(count, Integral) or isinstance(count, bool) or count < 1:
+                raise ValueError(f"{name} must be a positive integer, got {count!r}.")
+        states = order * dimension
+        inputs = np.eye(states, dimension, k=dimension - states)
+        return cls(np.eye(states, k=dimension), inputs, horizon)
+
+    @classmethod
+    def from_state_space(cls, sys: Any, horizon: float = 1.0) -> Self:
+        """Copy A and B from a continuous-time python-control or SciPy state-space model."""
+        if not (hasattr(sys, "A") and hasattr(sys, "B") and hasattr(sys, "dt")):
+            raise ValueError(
+                "system must be a LinearSystem, or a state-space model of python-control or SciPy, "
+                f"got {type(sys).__name__}. Build one with LinearSystem(A, B), or convert a "
+                "transfer function with control.ss(...) or .to_ss()."
+            )
+        if sys.dt:
+            raise ValueError(
+                f"system must be in continuous time, got a discrete one with dt={sys.dt}. "
+                "Pass the model it was sampled from."
+            )
+        return cls(np.array(sys.A), np.array(sys.B), horizon)
+
+    def matrices(self, t: Time) -> tuple[Tensor, Tensor]:
+        """A(t) and B(t)."""
+        times = checked_times(t, "t", self.horizon)
+        A, B = self._evaluate(times.ravel())
+        return A.reshape(times.shape + A.shape[1:]), B.reshape(times.shape + B.shape[1:])
+
+    def transition(self, t: Time, s: Time) -> Tensor:
+        """Φ(t, s), which carries the unforced state at time s to time t."""
+        return self.frozen().transition(t, s)
+
+    def gramian(self, start: Time = 0.0, end: Time | None = None) -> Tensor:
+        """W(start, end) = ∫ Φ(end, s) B Bᵀ Φ(end, s)ᵀ ds; by default G, the whole horizon's."""
+        return self.frozen().gramian(start, end)
+
+    def normalizer(self, t: Time) -> Tensor:
+        """L Φ(T, t) with L = G^(−1/2): the map from x(t) to the normalized state z(t)."""
+        return self.frozen().normalizer(t)
+
+    def input_map(self, t: Time) -> Tensor:
+        """The (n, m) matrix C = L Φ(T, t) B(t) of ż = C u."""
+        return self.frozen().input_map(t)
+
+    def tracking(self, t: Time, end: Time | None = None) -> tuple[Tensor, Tensor]:
+        """Φ = Φ(end, t) and M = B(t)ᵀ Φᵀ W(t, end)⁻¹.
+
+        u = M (goal − Φ x) is the feedback that reaches `goal` at time `end` with least energy.
+        """
+        return self.frozen().tracking(t, end)
+
+    def actuation_bounds(self) -> tuple[Tensor, Tensor]:
+        """(q₋, q₊), the extreme eigenvalues of C Cᵀ over [0, T]. q₋ is 0 if underactuated."""
+        return self.frozen().actuation_bounds()
+
+    def frozen(self) -> FrozenSystem:
+        """A snapshot with the five methods above, for many queries in a row.
+
+        A function may change between calls, so this system samples it again at every query.
+        The snapshot does not.
+        """
+        samples: tuple[Tensor, ...]
+        if callable(self.A) or callable(self.B):
+            samples = sample_panels(self._evaluate, self.horizon, self.breakpoints.tolist())
+        else:
+            samples = self.matrices(0.0)
+        if any(sample.requires_grad for sample in samples):
+            return self._freeze(samples)
+        latest = self._latest
+        if not (latest and latest[0] == self.horizon and all(map(torch.equal, latest[1], samples))):
+            # What is kept must serve in every gradient mode: no graph, and no inference tensors.
+            with torch.inference_mode(False):
+                samples = tuple(sample.clone() for sample in samples)
+                latest = self._latest = (self.horizon, samples, self._freeze(samples))
+        return latest[2]
+
+    def extra_repr(self) -> str:
+        return (
+            f"states={self.state_dimension}, inputs={self.input_dimension}, horizon={self.horizon}"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_latest": None}
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Follow a move between devices, but not a cast or a move that loses the values."""
+
+        def lossless(tensor: Tensor) -> Tensor:
+            result = fn(tensor)
+            if result.is_meta:
+                return tensor
+            widened = torch.promote_types(tensor.dtype, result.dtype) == result.dtype
+            return result if widened else tensor.to(result.device)
+
+        return super()._apply(lossless, recurse)
+
+    def _freeze(self, samples: tuple[Tensor, ...]) -> FrozenSystem:
+        if len(samples) == 2:
+            return FrozenSystem(ConstantPropagator(samples[0], samples[1], self.horizon))
+        return FrozenSystem(VaryingPropagator(*samples))
+
+    def _evaluate(self, times: Times) -> tuple[Tensor, Tensor]:
+        A, B = coefficients.evaluate(self.A, "A", times), coefficients.evaluate(self.B, "B", times)
+        if not A.shape[1] == A.shape[2] == B.shape[1]:
+            raise ValueError(
+                f"A must be (n, n) and B (n, m), got {tuple(A.shape[1:])} and {tuple(B.shape[1:])}."
+            )
+        return A, B
+
+
+def as_system(value: Any) -> LinearSystem:
+    """A `LinearSystem` as it is, or a continuous state-space model over the horizon 1."""
+    return value if isinstance(value, LinearSystem) else LinearSystem.from_state_space(value)
+
+
+def _checked_horizon(horizon: Any) -> float:
+    if isinstance(horizon, Tensor) and horizon.requires_grad:
+        raise ValueError("horizon must be a plain number: no gradient reaches it. Detach it.")
+    try:
+        value = math.nan if isinstance(horizon, bool) else float(horizon)
+    except (TypeError, ValueError):
+        value = math.nan
+    if not 0 < value < math.inf:
+        raise ValueError(f"horizon must be a positive, finite number, got {horizon!r}.")
+    return value

@@ -1,0 +1,103 @@
+"""Cut the horizon into panels on which A(t) and B(t) are polynomials, to rounding."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchslice.systems.chebyshev import Times, interpolation_error, nodes_between
+
+Evaluate = Callable[[Times], tuple[Tensor, Tensor]]
+
+_FIRST_PANELS = 8
+_MOST_PANELS = 4096
+_TOLERANCE = 1e-13
+# What a function that computes in float32 leaves in the last coefficients.
+_SINGLE_PRECISION_NOISE = 2e-6
+
+
+class _Panel(NamedTuple):
+    start: float
+    end: float
+    matrices: tuple[Tensor, Tensor]
+    error: float  # relative to each entry's own size, so that units do not matter
+    coarse_error: float  # relative to the largest entry
+
+
+def sample_panels(
+    evaluate: Evaluate, horizon: float, breakpoints: Sequence[float]
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the edges (P+1,), and A (P, 17, n, n) and B (P, 17, n, m) at each panel's nodes."""
+    edges = np.union1d(np.linspace(0, horizon, _FIRST_PANELS + 1), breakpoints)
+    pending = [_sample(evaluate, start, end) for start, end in pairwise(edges)]
+    panels: list[_Panel] = []
+    limit = _MOST_PANELS + len(breakpoints)
+    while pending:
+        panel = pending.pop()
+        if panel.error * (panel.end - panel.start) <= _TOLERANCE * horizon:
+            panels.append(panel)
+            continue
+        cut = _cut(evaluate, panel)
+        halves = [_sample(evaluate, panel.start, cut), _sample(evaluate, cut, panel.end)]
+        no_better = min(half.error for half in halves) > panel.error / 16
+        if no_better and panel.coarse_error < _SINGLE_PRECISION_NOISE:
+            panels.append(panel)
+        else:
+            pending += halves
+        if len(panels) + len(pending) > limit:
+            raise ValueError(
+                f"A(t) and B(t) must be piecewise smooth, but {limit} pieces do not resolve them "
+                f"near t = {cut:.6g}. Make them deterministic and compute them in float32 or "
+                "float64; list the corners of a long table in `breakpoints`."
+            )
+    panels.sort(key=lambda panel: panel.start)
+    return (
+        torch.tensor([0.0, *(panel.end for panel in panels)], dtype=torch.float64),
+        torch.stack([panel.matrices[0] for panel in panels]),
+        torch.stack([panel.matrices[1] for panel in panels]),
+    )
+
+
+def _sample(evaluate: Evaluate, start: float, end: float) -> _Panel:
+    matrices = evaluate(nodes_between(np.array(start), np.array(end)))
+    error = coarse_error = 0.0
+    for values in matrices:
+        size = values.detach().abs().amax(0)
+        if (largest := float(size.max())) > 1e-290:
+            tail = interpolation_error(values)
+            # The floor keeps an entry that is only rounding noise from being chased.
+            error = max(error, float((tail / (size + 1e-3 * largest)).max()))
+            coarse_error = max(coarse_error, float(tail.max()) / largest)
+    return _Panel(start, end, matrices, error, coarse_error)
+
+
+def _cut(evaluate: Evaluate, panel: _Panel) -> float:
+    """Where to split a panel: at a jump if bisection finds one, else in the middle."""
+    middle = (panel.start + panel.end) / 2
+    if panel.coarse_error < _SINGLE_PRECISION_NOISE:
+        return middle
+    values = _entries(panel.matrices)
+    gap = int(values.diff(dim=0).abs().amax(1).argmax())
+    low, high = nodes_between(np.array(panel.start), np.array(panel.end))[gap : gap + 2]
+    before, after = values[gap], values[gap + 1]
+    height = (after - before).abs().max()
+    while high - low > math.ulp(high):
+        time = (low + high) / 2
+        value = _entries(evaluate(np.array([time])))[0]
+        if (value - before).abs().max() > (after - value).abs().max():
+            high, after = time, value
+        else:
+            low, before = time, value
+        if (after - before).abs().max() < height / 4:
+            return middle
+    return float(high)
+
+
+def _entries(matrices: tuple[Tensor, Tensor]) -> Tensor:
+    return torch.cat([values.detach().flatten(1) for values in matrices], dim=1)

@@ -1,0 +1,143 @@
+"""Φ and the Gramian of a time-varying system."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from torchslice.systems.chebyshev import NODES, Times, interpolate, locate
+from torchslice.systems.linalg import growth_rate
+
+_MOST_ENTRIES = 1_000_000
+_MOST_CELLS = 100_000
+
+
+class VaryingPropagator:
+    """Polynomials for Φ and B on cells too short to be stiff, and products of whole cells.
+
+    torchdiffeq integrates all cells at once. A query then costs two interpolations and
+    O(log cells) products, and never inverts Φ over more than one cell.
+    """
+
+    def __init__(self, edges: Tensor, A: Tensor, B: Tensor) -> None:
+        self.edges = edges.numpy()
+        rates = growth_rate(A.abs().amax(1)).numpy()
+        self.rate = float(rates.max())
+        counts = np.maximum(2, np.ceil(rates * np.diff(self.edges)))
+        limit = max(2 * len(counts), min(_MOST_CELLS, _MOST_ENTRIES // A.shape[-1] ** 2))
+        if counts.sum() > limit:
+            raise ValueError(
+                f"A time-varying system of this size may last at most {limit} of its fastest time "
+                f"constants, but this one lasts {counts.sum():.3g}. Shorten the horizon, or drop "
+                "the fastest modes; constant A and B have no such limit."
+            )
+        panel = np.repeat(np.arange(len(counts)), counts.astype(int))
+        position = np.arange(len(panel)) - (np.cumsum(counts) - counts)[panel]
+        starts = self.edges[panel] + np.diff(self.edges)[panel] * position / counts[panel]
+        self._cells = np.r_[starts, self.edges[-1]]
+        # A panel one float wide has a cell of no width.
+        self._widths = np.maximum(np.diff(self._cells), 1e-300)
+        fractions = (position[:, None] + NODES) / counts[panel, None]
+        self._B = interpolate(B[panel], fractions)
+        drift = interpolate(A[panel], fractions) * torch.from_numpy(self._widths).view(-1, 1, 1, 1)
+        self._to_cell_end = _integrate_cells(drift)
+        points, weights = np.polynomial.legendre.leggauss(16)
+        self._points, self._weights = (points + 1) / 2, weights / 2
+        self._runs = self._tabulate_runs()
+
+    def inputs(self, times: Times) -> Tensor:
+        cell = locate(self._cells, times)
+        return interpolate(self._B[cell], self._fractions(cell, times[:, None]))[:, 0]
+
+    def transition(self, start: Times, end: Times) -> Tensor:
+        first, last, leave, enter = self._split(start, end)
+        transition = self._transition_within(first, start, leave)
+        for run, _ in self._runs_between(first + 1, last):
+            transition = run @ transition
+        if (last > first).any():
+            transition = self._transition_within(last, enter, end) @ transition
+        return transition
+
+    def span(self, start: Times, end: Times) -> tuple[Tensor, Tensor]:
+        first, last, leave, enter = self._split(start, end)
+        span = self._span_within(first, start, leave)
+        for run in self._runs_between(first + 1, last):
+            span = _compose(span, run)
+        if (last > first).any():
+            span = _compose(span, self._span_within(last, enter, end))
+        return span
+
+    def _split(self, start: Times, end: Times) -> tuple[NDArray, NDArray, Times, Times]:
+        """Each interval's first and last cell, when it leaves the one and enters the other."""
+        first = locate(self._cells, start)
+        last = np.maximum(first, locate(self._cells, end, "left"))
+        leave = np.minimum(end, self._cells[first + 1])
+        return first, last, leave, np.where(last > first, self._cells[last], end)
+
+    def _fractions(self, cell: NDArray, times: Times) -> Times:
+        return (times - self._cells[cell, None]) / self._widths[cell, None]
+
+    def _transition_within(self, cell: NDArray, start: Times, end: Times) -> Tensor:
+        ends = interpolate(self._to_cell_end[cell], self._fractions(cell, np.c_[start, end]))
+        return torch.linalg.solve(ends[:, 1], ends[:, 0])
+
+    def _span_within(self, cell: NDArray, start: Times, end: Times) -> tuple[Tensor, Tensor]:
+        low, high = self._fractions(cell, np.c_[start, end]).T
+        fractions = np.c_[low, high, low[:, None] + (high - low)[:, None] * self._points]
+        to_cell_end = interpolate(self._to_cell_end[cell], fractions)
+        to_end = torch.linalg.inv(to_cell_end[:, 1:2]) @ to_cell_end
+        reach = to_end[:, 2:] @ interpolate(self._B[cell], fractions[:, 2:])
+        weights = torch.from_numpy((end - start)[:, None] * self._weights)
+        return to_end[:, 0], (reach * weights[..., None, None] @ reach.mT).sum(1)
+
+    def _tabulate_runs(self) -> list[tuple[Tensor, Tensor]]:
+        """Level j holds the span of 2ʲ cells from each cell on, and last of all an empty span."""
+        count = len(self._widths)
+        transition, gramian = self._span_within(np.arange(count), self._cells[:-1], self._cells[1:])
+        identity = torch.eye(transition.shape[-1], dtype=torch.float64)[None]
+        runs = [(torch.cat([transition, identity]), torch.cat([gramian, 0 * identity]))]
+        while 2 ** len(runs) < count:
+            later = np.minimum(np.arange(count + 1) + 2 ** (len(runs) - 1), count)
+            runs.append(_compose(runs[-1], (runs[-1][0][later], runs[-1][1][later])))
+        return runs
+
+    def _runs_between(self, first: NDArray, stop: NDArray) -> Iterator[tuple[Tensor, Tensor]]:
+        lengths = np.maximum(stop - first, 0)
+        for level, (transitions, gramians) in enumerate(self._runs):
+            taken = lengths & (1 << level)
+            if taken.any():
+                index = torch.from_numpy(np.where(taken, first, len(self._widths)))
+                yield transitions[index], gramians[index]
+                first = first + taken
+
+
+def _compose(earlier: tuple[Tensor, Tensor], later: tuple[Tensor, Tensor]) -> tuple[Tensor, Tensor]:
+    return later[0] @ earlier[0], later[0] @ earlier[1] @ later[0].mT + later[1]
+
+
+def _integrate_cells(drift: Tensor) -> Tensor:
+    """Φ(cell's end, node) from (cells, 17, n, n) values of A times the cell's width."""
+    from torchdiffeq import odeint
+
+    def backward_in_time(elapsed: Tensor, transition: Tensor) -> Tensor:
+        return transition @ interpolate(drift, np.array([1 - float(elapsed.detach())]))[:, 0]
+
+    identity = torch.eye(drift.shape[-1], dtype=torch.float64).expand_as(drift[:, 0])
+    # This bounds |Φ| entry by entry, which makes the tolerance independent of the states' units.
+    envelope = torch.linalg.matrix_exp(drift.detach().abs().amax(1))
+    nodes = torch.from_numpy(NODES)
+    solution = odeint(
+        backward_in_time,
+        identity,
+        nodes,
+        rtol=1e-12,
+        atol=1e-12 * envelope + 1e-15 * envelope.amax((1, 2), keepdim=True),
+        method="dopri8",
+        # Landing on every node avoids the solver's fourth-order interpolant.
+        options={"step_t": nodes[1:], "first_step": 1.0},
+    )
+    return solution.flip(0).transpose(0, 1).contiguous()
