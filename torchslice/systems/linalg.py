@@ -68,7 +68,10 @@ def inverse_sqrt(matrix: Tensor) -> Tensor:
     tensor([0.5000, 2.0000], dtype=torch.float64)
     """
     factor = torch.linalg.cholesky(matrix)
-    return torch.linalg.solve_triangular(factor, polar_factor(factor), upper=False, left=False)
+    root = torch.linalg.solve_triangular(factor, polar_factor(factor), upper=False, left=False)
+    # Rounding scales with the column, so of two mirrored entries keep the smaller column's.
+    sizes = root.detach().norm(dim=-2, keepdim=True)
+    return torch.where(sizes <= sizes.mT, root, root.mT)
 
 
 def growth_rate(magnitudes: Tensor) -> Tensor:

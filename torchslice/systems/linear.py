@@ -52,7 +52,9 @@ class LinearSystem(nn.Module):
                 setattr(self, name, value)
             else:
                 self.register_buffer(name, coefficients.as_tensor(value, name))
-        self.state_dimension, self.input_dimension = self.matrices(0.0)[1].shape
+        inputs = coefficients.evaluate(self.B, "B", np.zeros(1))
+        self.state_dimension, self.input_dimension = inputs.shape[1:]
+        self.matrices(0.0)
         self._latest: tuple[float, tuple[Tensor, ...], FrozenSystem] | None = None
 
     @classmethod
@@ -165,9 +167,11 @@ class LinearSystem(nn.Module):
 
     def _evaluate(self, times: Times) -> tuple[Tensor, Tensor]:
         A, B = coefficients.evaluate(self.A, "A", times), coefficients.evaluate(self.B, "B", times)
-        if not A.shape[1] == A.shape[2] == B.shape[1]:
+        n, m = self.state_dimension, self.input_dimension
+        if A.shape[1:] != (n, n) or B.shape[1:] != (n, m):
             raise ValueError(
-                f"A must be (n, n) and B (n, m), got {tuple(A.shape[1:])} and {tuple(B.shape[1:])}."
+                f"A must be (n, n) and B (n, m), with the same shape at all times (n = {n}, "
+                f"m = {m}), got {tuple(A.shape[1:])} and {tuple(B.shape[1:])} at t = {times[0]:g}."
             )
         return A, B
 
