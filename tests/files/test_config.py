@@ -1,0 +1,83 @@
+import pytest
+
+from torchslice.files.config import choice, integer, matrix, positive, read_config, section
+
+SCHEMA = {
+    "mode": choice("finite_step", "planned"),
+    "steps": integer(1, 1000),
+    "tolerance": positive,
+    "system": section({"A": matrix, "horizon": positive}),
+}
+CLEAN = """version: 1
+mode: finite_step  # café
+steps: 10
+tolerance: 0.001
+system:
+  A: [[0, 1], [-2, 0]]
+  horizon: 2
+"""
+SETTINGS = {
+    "mode": "finite_step",
+    "steps": 10,
+    "tolerance": 0.001,
+    "system": {"A": [[0, 1], [-2, 0]], "horizon": 2},
+}
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(text, encoding="utf-8"):
+        (tmp_path / "c.yaml").write_bytes(text.encode(encoding))
+        return read_config(tmp_path / "c.yaml", SCHEMA, version=1)
+
+    return read
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
+def test_encodings(read, encoding):
+    assert read(CLEAN, encoding) == SETTINGS
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("0.001", "1e-3"),
+        ("0.001", '"0.001"'),
+        ("10", "010"),
+        ("10", "1e1"),
+        ("-2", "−2"),
+        ("finite_step", "Finite-Step"),
+        ("steps: ", "Steps:\xa0"),
+        ("  horizon", "\thorizon"),
+        ("\n", "\r\n"),
+        ("version: 1", "---"),
+    ],
+)
+def test_ordinary_spellings(read, old, new):
+    assert read(CLEAN.replace(old, new)) == SETTINGS
+
+
+def test_null_and_comments_give_defaults(read):
+    assert read("steps: null") == read("# steps: 3") == {}
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("horizon", "horizen", "line 7: system: unknown key 'horizen'; did you mean horizon"),
+        ("finite_step", "planed", "line 2: mode: unknown value 'planed'; did you mean planned"),
+        ("version: 1", "future: 1\nversion: 2", "line 2: .* version 1, got '2'"),
+        ("version: 1", "steps: 3", "line 3: steps is given twice"),
+        ("10", "2.5", "line 3: steps: expected a whole number"),
+        ("10", "yes", "line 3: steps: expected a whole number"),
+        ("10", "", "line 3: steps: .* got nothing"),
+        ("0.001", "0,001", "line 4: tolerance: expected a number"),
+        ("0.001", ".nan", "line 4: tolerance: expected a number"),
+        ("[-2, 0]", "[0]", "line 6: system.A: expected rows of equal length"),
+        ("0]]", "0]", "line 7: not valid YAML"),
+        (CLEAN, "- steps", "line 1: expected `key: value` lines"),
+    ],
+)
+def test_mistakes_name_their_line(read, old, new, message):
+    with pytest.raises(ValueError, match=f"c.yaml, {message}"):
+        read(CLEAN.replace(old, new))

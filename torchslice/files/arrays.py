@@ -1,0 +1,175 @@
+"""Read .npy, .npz and .pt files into a table. Nothing is ever unpickled freely."""
+
+from __future__ import annotations
+
+import math
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from tokenize import TokenError
+from typing import IO, Any
+
+import numpy as np
+
+from torchslice.files import limits
+from torchslice.files.table import Column, Table
+
+Shape = tuple[int, ...]
+
+
+@dataclass
+class ArrayColumn:
+    path: Path
+    index: int
+    name: str
+    values: np.ndarray
+
+    def classify(self) -> tuple[bool, str | None]:
+        kind = self.values.dtype.kind
+        return kind in "fc" or (kind in "biu" and self.name.lower() not in ("id", "index")), None
+
+    def numbers(self) -> np.ndarray:
+        dtype = self.values.dtype
+        if dtype.kind not in "biuf":
+            raise ValueError(f"{self.place(0)}: expected real numbers, got {dtype}")
+        single = dtype.kind == "f" and dtype.itemsize <= 4
+        values = self.values.astype(np.float32 if single else np.float64, copy=False)
+        if not np.isfinite(values).all():
+            row = int(np.isfinite(values).argmin())
+            shown = "NaN" if np.isnan(values[row]) else values[row]
+            raise ValueError(
+                f"{self.place(row)}: {shown} is not a finite number; replace it or remove the row"
+            )
+        return values
+
+    def text(self) -> list[str]:
+        return self.values.astype(str).tolist()
+
+    def place(self, row: int) -> str:
+        column = repr(self.name) if self.name else self.index + 1
+        return f"{self.path}, row {row + 1}, column {column}"
+
+
+def read_npy(path: Path) -> Table:
+    with path.open("rb") as file:
+        _check_shape(path, _peek_shape(file, path))
+        file.seek(0)
+        with _reporting_damage(path):
+            array = np.lib.format.read_array(file)
+    return _table(path, {"points": array})
+
+
+def read_npz(path: Path) -> Table:
+    with _reporting_damage(path):
+        archive = zipfile.ZipFile(path)
+    with archive:
+        shapes, arrays = {}, {}
+        for member in archive.namelist():
+            if member.endswith(".npy"):
+                with archive.open(member) as file:
+                    shapes[member.removesuffix(".npy")] = _peek_shape(file, path)
+        for role, key in _choose(path, shapes).items():
+            with _reporting_damage(path), archive.open(f"{key}.npy") as file:
+                arrays[role] = np.lib.format.read_array(file)
+    return _table(path, arrays)
+
+
+def read_pt(path: Path) -> Table:
+    import torch
+
+    stored = load_weights(path)
+    stored = stored if isinstance(stored, dict) else {"points": stored}
+    tensors = {str(k): v for k, v in stored.items() if isinstance(v, torch.Tensor)}
+    arrays = {}
+    for role, key in _choose(path, {k: tuple(v.shape) for k, v in tensors.items()}).items():
+        tensor = tensors[key].detach().to_dense()
+        narrow = tensor.is_floating_point() and tensor.itemsize < 4  # NumPy has no bfloat16
+        arrays[role] = (tensor.float() if narrow else tensor).numpy(force=True)
+    return _table(path, arrays)
+
+
+def load_weights(path: Path) -> Any:
+    """What `torch.save` stored, if that is only tensors and plain Python values."""
+    import torch
+
+    limits.check_file_size(path, limits.MAX_FILE_BYTES)
+    with path.open("rb") as file:
+        try:
+            return torch.load(file, map_location="cpu", weights_only=True)
+        except Exception as error:  # torch raises many kinds on a damaged file
+            raise ValueError(
+                f"{path} is damaged, or is not a file of plain tensors saved by torch.save; "
+                "other objects are not loaded, because they can run code"
+            ) from error
+
+
+@contextmanager
+def _reporting_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, EOFError, TokenError, zipfile.BadZipFile, zlib.error) as error:
+        raise ValueError(f"{path} is damaged or not a {path.suffix} file: {error}") from None
+
+
+def _peek_shape(file: IO[bytes], path: Path) -> Shape:
+    """The shape in the header of a .npy stream; a record's fields count as columns."""
+    with _reporting_damage(path):
+        old = np.lib.format.read_magic(file) == (1, 0)
+        read = np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+        shape, _, dtype = read(file)
+    if dtype.hasobject:
+        raise ValueError(
+            f"{path} holds Python objects, which are not loaded because they can run code; "
+            "save array.astype(float) instead"
+        )
+    if dtype.names and any(dtype[name].shape for name in dtype.names):
+        raise ValueError(f"{path} has a field of several values; save one value in each field")
+    return (*shape, len(dtype.names)) if dtype.names else shape
+
+
+def _check_shape(path: Path, shape: Shape) -> None:
+    if len(shape) not in (1, 2):
+        raise ValueError(f"{path}: expected an array of shape (points, coordinates), got {shape}")
+    if 0 in shape:
+        raise ValueError(f"{path} is empty: its array has shape {shape}")
+    limits.check_table_size(path, shape[0], math.prod(shape[1:]))
+
+
+def _choose(path: Path, shapes: dict[str, Shape]) -> dict[str, str]:
+    """The keys of an archive that hold the points and, if there are any, the weights."""
+    others = [key for key in shapes if key != "weights"] or list(shapes)
+    matrices = [key for key in others if len(shapes[key]) == 2]
+    candidates = ["points"] if "points" in shapes else matrices or others
+    if len(candidates) != 1:
+        held = ", ".join(f"{key} {shape}" for key, shape in list(shapes.items())[:8])
+        raise ValueError(
+            f"{path} holds {held or 'no array'}; expected one array of points, "
+            "or one named 'points'"
+        )
+    chosen = {"points": candidates[0]}
+    shape = shapes[candidates[0]]
+    _check_shape(path, shape)
+    if "weights" in shapes and candidates != ["weights"]:
+        if shapes["weights"] not in (shape[:1], (shape[0], 1)):
+            raise ValueError(f"{path}: {shape[0]} points, but weights of shape {shapes['weights']}")
+        chosen["weights"] = "weights"
+    if unused := [key for key in shapes if key not in chosen.values()]:
+        warnings.warn(f"{path}: read {candidates[0]}, left out {', '.join(unused)}", stacklevel=2)
+    return chosen
+
+
+def _table(path: Path, arrays: dict[str, np.ndarray]) -> Table:
+    points = arrays["points"]
+    fields = points.dtype.names
+    if fields:
+        named = [(name, points[name]) for name in fields]
+    else:
+        named = [("", values) for values in points.reshape(len(points), -1).T]
+    columns: list[Column] = [ArrayColumn(path, i, *column) for i, column in enumerate(named)]
+    weights = arrays.get("weights")
+    stored = None if weights is None else ArrayColumn(path, 0, "weights", weights.ravel())
+    return Table(path, columns, bool(fields), stored)

@@ -1,0 +1,162 @@
+"""Read a YAML config against a schema, so that every mistake is an error with its line.
+
+A schema maps each key to a function from a YAML node to its value. Values are read from the
+node's text, because YAML 1.1 takes 1e-3 for a string and 010 for eight.
+"""
+
+from __future__ import annotations
+
+import difflib
+import math
+import re
+import unicodedata
+from collections.abc import Callable, Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from torchslice.files.limits import MAX_CONFIG_BYTES
+from torchslice.files.text import fold, read_text
+
+Reader = Callable[[yaml.Node], Any]
+
+
+class _Mistake(ValueError):
+    def __init__(self, node: yaml.Node, problem: str) -> None:
+        super().__init__(problem)
+        self.line = node.start_mark.line + 1
+        self.keys: list[str] = []
+
+
+def read_config(path: Path, schema: Mapping[str, Reader], version: int) -> dict[str, Any]:
+    """The settings that the file gives. A file that names no `version` is of version 1."""
+    text = unicodedata.normalize("NFKC", read_text(path, MAX_CONFIG_BYTES))
+    # YAML forbids tabs, which editors insert unasked, and control codes, even in comments.
+    indent = re.search(r"(?m)^ +(?=[^\s#])", text)
+    text = text.expandtabs(len(indent[0]) if indent else 2)
+    text = "".join(char for char in text if char.isprintable() or char == "\n")
+    try:
+        root = yaml.compose(text.replace("−", "-"), yaml.SafeLoader)
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        raise ValueError(
+            f"{path}, line {line}: not valid YAML ({error.problem}); "
+            "check the indentation, the brackets and the space after each colon"
+        ) from None
+    if root is None:  # only comments
+        return {}
+    try:
+        # The version comes first: a later format's keys are not typos.
+        for key, value in root.value if isinstance(root, yaml.MappingNode) else []:
+            if _word(key) == "version" and _float(value) != version:
+                raise _Mistake(
+                    value,
+                    f"this torchslice reads configs of version {version}, got {_shown(value)}; "
+                    "upgrade torchslice if the config is newer",
+                )
+        settings = section({"version": number, **schema})(root)
+    except _Mistake as mistake:
+        keys = f"{'.'.join(mistake.keys)}: " if mistake.keys else ""
+        raise ValueError(f"{path}, line {mistake.line}: {keys}{mistake}") from None
+    settings.pop("version", None)
+    return settings
+
+
+def section(schema: Mapping[str, Reader]) -> Reader:
+    """A reader of `key: value` lines. A key set to null is left out."""
+
+    def read(node: yaml.Node) -> dict[str, Any]:
+        if not isinstance(node, yaml.MappingNode):
+            raise _Mistake(node, f"expected `key: value` lines, got {_shown(node)}")
+        settings, seen = {}, set()
+        for key_node, value in node.value:
+            key = _match(key_node, schema, "key")
+            if key in seen:
+                raise _Mistake(key_node, f"{key} is given twice")
+            seen.add(key)
+            try:
+                if _word(value) not in ("null", "~", "none"):
+                    settings[key] = schema[key](value)
+            except _Mistake as mistake:
+                mistake.keys.insert(0, key)
+                raise
+        return settings
+
+    return read
+
+
+def choice(*options: str) -> Reader:
+    return lambda node: _match(node, options, "value")
+
+
+def number(node: yaml.Node) -> float:
+    if not math.isfinite(value := _float(node)):
+        raise _Mistake(node, f"expected a number such as 0.5 or 1e-3, got {_shown(node)}")
+    return value
+
+
+def positive(node: yaml.Node) -> float:
+    if (value := number(node)) <= 0:
+        raise _Mistake(node, f"expected a number above 0, got {_shown(node)}")
+    return value
+
+
+def integer(minimum: int, maximum: int, *words: str) -> Reader:
+    """A reader of a whole number in this range, or of one of `words`."""
+
+    def read(node: yaml.Node) -> int | str:
+        word, value = _word(node), _float(node)
+        if word in words:
+            return word
+        if not (value.is_integer() and minimum <= value <= maximum):
+            expected = " or ".join([f"a whole number from {minimum} to {maximum:,}", *words])
+            raise _Mistake(node, f"expected {expected}, got {_shown(node)}")
+        return int(word) if word.isdecimal() else int(value)
+
+    return read
+
+
+def matrix(node: yaml.Node) -> list[list[float]]:
+    """Rows of numbers. A flat list is one column, and a bare number a 1 × 1 matrix."""
+    rows = [[number(cell) for cell in _items(row)] for row in _items(node)]
+    lengths = {len(row) for row in rows}
+    if len(lengths) != 1 or 0 in lengths:
+        raise _Mistake(node, "expected rows of equal length, such as [[0, 1], [0, 0]]")
+    return rows
+
+
+def _items(node: yaml.Node) -> list[yaml.Node]:
+    return node.value if isinstance(node, yaml.SequenceNode) else [node]
+
+
+def _word(node: yaml.Node) -> str:
+    return fold(node.value) if isinstance(node, yaml.ScalarNode) else ""
+
+
+def _float(node: yaml.Node) -> float:
+    try:
+        return float(_word(node))
+    except ValueError:
+        return math.nan
+
+
+def _shown(node: yaml.Node) -> str:
+    if isinstance(node, yaml.ScalarNode):
+        return repr(node.value[:40]) if node.value else "nothing"
+    return "a list" if isinstance(node, yaml.SequenceNode) else "`key: value` lines"
+
+
+def _match(node: yaml.Node, options: Collection[str], what: str) -> str:
+    """The option that the node spells, in any case and with any of - _ or space between words."""
+
+    def squeeze(word: str) -> str:
+        return "".join(char for char in fold(word) if char not in "-_ ")
+
+    spellings = {squeeze(option): option for option in options}
+    word = squeeze(_word(node))
+    if word in spellings:
+        return spellings[word]
+    close = difflib.get_close_matches(word, spellings, 1)
+    hint = f"did you mean {spellings[close[0]]}?" if close else f"choose from {', '.join(options)}"
+    raise _Mistake(node, f"unknown {what} {_shown(node)}; {hint}" if word else f"no {what}; {hint}")

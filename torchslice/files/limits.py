@@ -1,0 +1,31 @@
+"""The sizes past which a file is refused before memory is taken for it."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+MAX_ROWS = 20_000_000
+MAX_COLUMNS = 4096
+MAX_VALUES = 250_000_000
+MAX_FILE_BYTES = 2 * 10**9
+MAX_CONFIG_BYTES = 10**7
+MAX_TRAJECTORY_BYTES = 4 * 10**9
+
+
+def check_file_size(path: Path, limit: int) -> None:
+    size = path.stat().st_size
+    if size > limit:
+        raise ValueError(f"{path} takes {size:,} bytes, over the limit of {limit:,}")
+
+
+def check_table_size(path: Path, rows: int, columns: int) -> None:
+    if columns > MAX_COLUMNS:
+        raise ValueError(
+            f"{path} has {columns:,} columns, over the limit of {MAX_COLUMNS:,}; "
+            "each point should be a row, so transpose the table if its points are columns"
+        )
+    for count, limit, what in [(rows, MAX_ROWS, "rows"), (rows * columns, MAX_VALUES, "values")]:
+        if count > limit:
+            raise ValueError(
+                f"{path} has {count:,} {what}, over the limit of {limit:,}; use a part of its rows"
+            )

@@ -1,0 +1,80 @@
+"""What every reader returns: columns that are not yet coordinates, weights or text."""
+
+from __future__ import annotations
+
+import difflib
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+
+from torchslice.files.text import fold
+
+
+class Column(Protocol):
+    name: str
+
+    def classify(self) -> tuple[bool, str | None]:
+        """Whether this is a coordinate unless the user says otherwise, and any doubt about it."""
+
+    def numbers(self) -> np.ndarray:
+        """Finite floats, or a ValueError that names the first cell that is not one."""
+
+    def text(self) -> list[str]:
+        """The cells as they were written."""
+
+    def place(self, row: int) -> str:
+        """The file, line and column of a cell, for messages."""
+
+
+@dataclass
+class Table:
+    path: Path
+    columns: list[Column]
+    has_header: bool
+    weights: Column | None = None  # stored beside the points of an archive
+
+    @property
+    def has_names(self) -> bool:
+        """Whether the header says more than 0, 1, 2, ..., which pandas writes for no names."""
+        names = [column.name for column in self.columns if column.name]
+        return names != [str(number) for number in range(len(names))]
+
+    def label(self, index: int) -> str:
+        return self.columns[index].name or str(index + 1)
+
+    def labels(self, indices: list[int]) -> str:
+        shown = ", ".join(map(self.label, indices[:12]))
+        return shown if len(indices) <= 12 else f"{shown} and {len(indices) - 12} more"
+
+    def named(self, name: str) -> int | None:
+        """The index of the column of this name, ignoring case and outer spaces."""
+        wanted = fold(name)
+        found = [i for i, column in enumerate(self.columns) if fold(column.name) == wanted]
+        if len(found) > 1:  # v and V may both be there
+            found = [i for i in found if self.columns[i].name == name.strip()] or found
+        if len(found) > 1:
+            raise ValueError(f"{self.path} has {len(found)} columns named {name!r}; rename them")
+        return found[0] if found and wanted else None
+
+    def find(self, key: str | int) -> int | None:
+        """The index of a column given by its name, or by its position counted from 1."""
+        if isinstance(key, str) and (index := self.named(key)) is not None:
+            return index
+        position = int(key) if str(key).strip().isdecimal() else 0
+        return position - 1 if 1 <= position <= len(self.columns) else None
+
+    def index(self, key: str | int) -> int:
+        if (index := self.find(key)) is None:
+            raise self.no_such_column(key)
+        return index
+
+    def no_such_column(self, key: str | int) -> ValueError:
+        if not self.has_header:
+            hint = f"it has no header, so give a position from 1 to {len(self.columns)}"
+        elif close := difflib.get_close_matches(str(key), [c.name for c in self.columns], 1):
+            hint = f"did you mean {close[0]!r}?"
+        else:
+            hint = f"it has {self.labels(list(range(len(self.columns))))}"
+        return ValueError(f"{self.path} has no column {key!r}; {hint}")

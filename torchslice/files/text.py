@@ -1,0 +1,90 @@
+"""Decode a text file, however it was saved."""
+
+from __future__ import annotations
+
+import codecs
+import re
+import unicodedata
+import warnings
+from pathlib import Path
+
+from torchslice.files.limits import check_file_size
+
+# UTF-32 comes first because its little-endian mark starts with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_BINARY_FORMATS = {
+    b"PK\x03\x04": "a zip archive, such as an Excel workbook",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook",
+    b"\x1f\x8b": "compressed with gzip",
+    b"\x93NUMPY": "a .npy array",
+    b"\x89PNG": "an image",
+    b"\xff\xd8\xff": "an image",
+}
+_CP1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
+
+
+def read_text(path: Path, limit: int, encoding: str | None = None) -> str:
+    """The file's text, with every line ending in a line feed.
+
+    `encoding` names the code page of a file that is not Unicode.
+    """
+    check_file_size(path, limit)
+    text = _decode(path.read_bytes(), path, encoding)
+    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\ufeff", "").replace("\0", "")
+    if "```" in text:  # pasted with its Markdown fence; line numbers must not shift
+        text = re.sub(r"(?m)^```\w* *$", "", text)
+    if not text.strip():
+        raise ValueError(f"{path} is empty")
+    return text
+
+
+def fold(name: str) -> str:
+    """The form in which names are compared: without case, outer spaces or Unicode variants."""
+    return unicodedata.normalize("NFKC", name).strip().casefold()
+
+
+def _decode(data: bytes, path: Path, encoding: str | None) -> str:
+    if encoding is not None:
+        try:
+            "a".encode(encoding)
+        except LookupError:
+            raise ValueError(f"unknown encoding {encoding!r}; try one such as cp1252") from None
+    for start, kind in _BINARY_FORMATS.items():
+        if data.startswith(start):
+            raise ValueError(f"{path} is not text: it is {kind}")
+    wide = _wide_encoding(data)
+    try:
+        return data.decode(wide or "utf-8")
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+    if declared := wide or encoding:
+        try:
+            return data.decode(declared)
+        except UnicodeDecodeError as error:
+            line = data.count(b"\n", 0, error.start) + 1
+            raise ValueError(f"{path}, line {line}: not valid {declared} text") from None
+    warnings.warn(
+        f"{path}, line {line}: not UTF-8, so read as Western European (cp1252); "
+        "if letters come out wrong, save it as UTF-8 or name a table's code page with --encoding",
+        stacklevel=2,
+    )
+    # Only the offending bytes, since files edited on two systems mix both encodings.
+    return data.decode("utf-8", "surrogateescape").translate(_CP1252)
+
+
+def _wide_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    # With no mark, UTF-16 shows as a zero in every other byte.
+    even, odd = data[:1000:2], data[1:1000:2]
+    for low, high, encoding in [(even, odd, "utf-16-le"), (odd, even, "utf-16-be")]:
+        if high.count(0) > len(high) / 2 and low.count(0) < len(low) / 10:
+            return encoding
+    return None

@@ -1,0 +1,139 @@
+"""One column of a text table: is it numbers, and which?"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from torchslice.files.numbers import decimal_mark, is_missing, is_number, parse_number
+
+_ID_NAME = re.compile(
+    r"(?i:(.*[\W_])?id|id[\W_].*|index|idx|row|name|key|date|#|no\.|nr\.?|unnamed: \d+)"
+    r"|.*[a-z]I[dD]"
+)
+_QUANTITY = re.compile(r"-?[<>~$€£¥] ?-?\d[\d.,]*|-?\d[\d.,]* ?([%$€£¥°]|°?[^\W\d]{1,3}(/\w+)?)")
+
+
+def sample_cells(packed: str) -> list[str]:
+    """Filled cells from the top and the bottom of a column."""
+    packed = packed.strip("\0 ")
+    if len(packed) <= 20_000:
+        cells = packed.split("\0")
+    else:
+        cells = packed[:10_000].split("\0")[:-1] + packed[-10_000:].split("\0")[1:] or [packed[:99]]
+    return [cell.strip() for cell in cells if cell.strip()]
+
+
+@dataclass
+class Sheet:
+    """What the columns of one file share."""
+
+    path: Path
+    lines: Sequence[int]
+    delimiter: str
+    has_header: bool
+    decimal: str | None  # for columns that do not show theirs
+
+
+@dataclass
+class TextColumn:
+    sheet: Sheet
+    index: int
+    name: str
+    packed: str = field(repr=False)
+    _numbers: np.ndarray | None = None
+
+    def text(self) -> list[str]:
+        return [cell.strip() for cell in self.packed.split("\0")]
+
+    def place(self, row: int) -> str:
+        column = repr(self.name) if self.name else self.index + 1
+        return f"{self.sheet.path}, line {self.sheet.lines[row]}, column {column}"
+
+    def classify(self) -> tuple[bool, str | None]:
+        if self.sheet.has_header and not self.name:  # the index of pandas or R
+            return False, None
+        sample = sample_cells(self.packed)
+        if not sample:
+            if self.name:
+                return False, "is empty"
+            return self.index > 0, None
+        numbers = [cell for cell in sample if is_number(cell)]
+        words = [cell for cell in sample if not is_number(cell) and not is_missing(cell)]
+        whole = all(re.fullmatch(r"-?\d+([.,]0*)?", cell) for cell in numbers)
+        if _ID_NAME.fullmatch(self.name) and (whole or words):
+            return False, None
+        if len(words) > len(numbers):
+            if 2 * sum(bool(_QUANTITY.fullmatch(word)) for word in words) > len(words):
+                return False, f"has units or signs in its numbers, as in {words[0]!r}"
+            return False, f"holds more text than numbers like {numbers[0]!r}" if numbers else None
+        if not numbers:  # only NaN and its kin
+            return True, None
+        if whole and (padded := next((n for n in numbers if re.fullmatch(r"0\d+", n)), None)):
+            return False, f"has leading zeros, as in {padded!r}, like an id"
+        if any(sample[:20] == [str(first + row) for row in range(20)] for first in (0, 1)):
+            return True, "counts the rows, like an id"
+        return True, None
+
+    def numbers(self) -> np.ndarray:
+        if self._numbers is None:
+            mark = self._decimal_mark()
+            values = self._plain_numbers(mark)
+            if values is None:
+                parsed = [parse_number(cell, mark) for cell in self.packed.split("\0")]
+                values = np.array(parsed, dtype=np.float64)  # None becomes NaN
+            if not np.isfinite(values).all():
+                raise self._bad_cell(int(np.isfinite(values).argmin()), mark)
+            self._numbers = values
+        return self._numbers
+
+    def _plain_numbers(self, mark: str) -> np.ndarray | None:
+        """The quick way, for columns with no grouped digits."""
+        if "_" in self.packed or (mark == "," and "." in self.packed):
+            return None
+        cells = self.packed.replace(mark, ".").split("\0")
+        try:
+            return np.fromiter(map(float, cells), np.float64, len(cells))
+        except ValueError:
+            return None
+
+    def _decimal_mark(self) -> str:
+        if "," not in self.packed and "." not in self.packed:
+            return "."
+        if mark := decimal_mark(self.packed[:1000].split("\0")[:-1]):
+            return mark
+        cells = self.packed.split("\0")
+        if mark := decimal_mark(cells) or self.sheet.decimal:
+            return mark
+        # Every number is like 1,234 or 1.234.
+        marked = [row for row, cell in enumerate(cells) if "." in cell or "," in cell]
+        example = cells[marked[0]].strip()
+        semicolons = self.sheet.delimiter == ";"
+        if not is_number(example):
+            return "."
+        if "," in example and semicolons:
+            return ","
+        # A program that writes 1.500 would not write 2 beside it, unless that is 1500.
+        padded = semicolons or any(cells[row].endswith("0") for row in marked)
+        if "." in example and not (padded and len(marked) < len(cells)):
+            return "."
+        raise ValueError(
+            f"{self.place(marked[0])}: {example!r} could have a decimal mark or a thousands "
+            "separator; give the file's decimal mark with --decimal . or --decimal ,"
+        )
+
+    def _bad_cell(self, row: int, mark: str) -> ValueError:
+        cell = self.text()[row]
+        if not cell:
+            problem = "the cell is empty; fill it or remove the row"
+        elif is_missing(cell) or parse_number(cell, mark) is not None:
+            problem = f"{cell!r} is not a finite number; replace it or remove the row"
+        elif is_number(cell):
+            problem = f"{cell!r} does not use the decimal mark {mark!r} of the rows above"
+        else:
+            problem = f"{cell[:40]!r} is not a number; correct it, or choose others with --columns"
+        return ValueError(f"{self.place(row)}: {problem}")
