@@ -91,6 +91,11 @@ def test_what_is_guessed_or_left_out_is_said(read, content, warning):
         assert read(content) == POINTS
 
 
+def test_unlabelled_total_is_pointed_out(read):
+    with pytest.warns(UserWarning, match="line 6.*sum of the others"):
+        assert len(read("x,y\n" + "1,2.5\n" * 4 + "4,10\n")) == 5
+
+
 def test_thin_tables(read):
     assert read("\ufeff1,2,3") == [[1, 2, 3]]
     assert read("1\n2.5\n3\n") == read("x\n1\n2.5\n\n3\n") == [[1], [2.5], [3]]

@@ -30,7 +30,21 @@ class _Mistake(ValueError):
 
 
 def read_config(path: Path, schema: Mapping[str, Reader], version: int) -> dict[str, Any]:
-    """The settings that the file gives. A file that names no `version` is of version 1."""
+    """The settings that the file gives."""
+    root = compose_config(path, version)
+    if root is None:
+        return {}
+    try:
+        settings = section({"version": number, **schema})(root)
+    except _Mistake as mistake:
+        keys = f"{'.'.join(mistake.keys)}: " if mistake.keys else ""
+        raise ValueError(f"{path}, line {mistake.line}: {keys}{mistake}") from None
+    settings.pop("version", None)
+    return settings
+
+
+def compose_config(path: Path, version: int) -> yaml.Node | None:
+    """The file's YAML tree, or None if it is all comments. It need not name its `version`."""
     text = unicodedata.normalize("NFKC", read_text(path, MAX_CONFIG_BYTES))
     # YAML forbids tabs, which editors insert unasked, and control codes, even in comments.
     indent = re.search(r"(?m)^ +(?=[^\s#])", text)
@@ -44,23 +58,13 @@ def read_config(path: Path, schema: Mapping[str, Reader], version: int) -> dict[
             f"{path}, line {line}: not valid YAML ({error.problem}); "
             "check the indentation, the brackets and the space after each colon"
         ) from None
-    if root is None:  # only comments
-        return {}
-    try:
-        # The version comes first: a later format's keys are not typos.
-        for key, value in root.value if isinstance(root, yaml.MappingNode) else []:
-            if _word(key) == "version" and _float(value) != version:
-                raise _Mistake(
-                    value,
-                    f"this torchslice reads configs of version {version}, got {_shown(value)}; "
-                    "upgrade torchslice if the config is newer",
-                )
-        settings = section({"version": number, **schema})(root)
-    except _Mistake as mistake:
-        keys = f"{'.'.join(mistake.keys)}: " if mistake.keys else ""
-        raise ValueError(f"{path}, line {mistake.line}: {keys}{mistake}") from None
-    settings.pop("version", None)
-    return settings
+    for key, value in root.value if isinstance(root, yaml.MappingNode) else []:
+        if _word(key) == "version" and _float(value) != version:
+            raise ValueError(
+                f"{path}, line {value.start_mark.line + 1}: this torchslice reads configs of "
+                f"version {version}, got {_shown(value)}; upgrade torchslice if the config is newer"
+            )
+    return root
 
 
 def section(schema: Mapping[str, Reader]) -> Reader:

@@ -37,7 +37,15 @@ class Points:
         return sorted(set(range(len(self.table.columns))) - set(self.coordinates))
 
     def values(self) -> np.ndarray:
-        return np.stack([self.table.columns[i].numbers() for i in self.coordinates], axis=1)
+        columns = [self.table.columns[index] for index in self.coordinates]
+        values = np.stack([column.numbers() for column in columns], axis=1)
+        if len(values) > 4 and self.table.has_header and _ends_with_sums(values):
+            warnings.warn(
+                f"{columns[0].place(len(values) - 1)}: this row is the sum of the others, "
+                "but is read as a point; remove it if it is a total",
+                stacklevel=2,
+            )
+        return values
 
     def weights(self) -> np.ndarray | None:
         chosen = self.weight_column
@@ -118,6 +126,11 @@ def select_pair(
             "choose the coordinates with --columns and --target-columns"
         )
     return first, second
+
+
+def _ends_with_sums(values: np.ndarray) -> bool:
+    with np.errstate(all="ignore"):
+        return values[-1].any() and np.allclose(values[:-1].sum(0), values[-1], rtol=1e-6, atol=0)
 
 
 def _numeric_columns(table: Table, weight_column: int | None) -> list[int]:
