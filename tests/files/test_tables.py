@@ -81,6 +81,7 @@ def test_ordinary_files_read_as_the_clean_one(read, name):
         ("x,y\nm,[kg]\n1.5,2000.25\n-3,4\n", "line 2: skipped as a row of units"),
         ("id,x,y\na,1.5,2000.25\nb,-3,4\nTotal,-1.5,2004.25\n", "line 4: skipped as a footer"),
         (f"{CLEAN}\nSource: the survey\n", "line 5: skipped as a footer"),
+        ("id,2019,2020\na,1.5,2000.25\nb,-3,4\n", "line 1: its numbers are read as names"),
         ("zip,x,y\n01234,1.5,2000.25\n90210,-3,4\n", "zip has leading zeros"),
         ("x,y,share\n1.5,2000.25,5%\n-3,4,7%\n", "share has units"),
         ("x,y,z\n1.5,2000.25,\n-3,4,\n", "z is empty"),
@@ -100,6 +101,7 @@ def test_thin_tables(read):
     assert read("\ufeff1,2,3") == [[1, 2, 3]]
     assert read("1\n2.5\n3\n") == read("x\n1\n2.5\n\n3\n") == [[1], [2.5], [3]]
     assert read("My results\nx\n1\n") == [[1]]
+    assert read("100 200\n300 400\n") == [[100, 200], [300, 400]]
     assert read("0,1\n2,3\n") == [[0, 1], [2, 3]]
 
 
@@ -141,6 +143,8 @@ def test_pandas_default_names_are_no_point(read):
         ("x,y\n1,5,2,5\n3,5,4,5\n", "line 2: the row has 4 cells, but the header names 2"),
         ("x;y\n1.5;2\n2,5;3\n", "line 3, column 'x': '2,5' does not use the decimal mark"),
         ('x,note\n1,a\n2,"b\n3,c\n', 'line 3: a quote \\("\\) opens a cell'),
+        ("1,2\n3\n4,5\n", "line 1: '1,2' could be one number"),
+        ("x,y\n1,2\n3 4\n", "line 3, column 'y': no value"),
         ("x,y\n", "no rows of numbers"),
         ("\n", "is empty"),
         (b"PK\x03\x04\x14", "Excel workbook"),

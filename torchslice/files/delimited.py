@@ -119,7 +119,8 @@ def _is_footer(cells: list[str], after_gap: bool, layout: Layout) -> bool:
     if len(words) == 1 and _TOTAL.fullmatch(words[0]):
         return True
     apart = after_gap or len(cells) < layout.width
-    return apart and " " in cells[0].strip() and not any(map(is_number, cells))
+    first_words = cells[0].split()
+    return apart and len(first_words) > 1 and not any(map(is_number, [first_words[0], *cells]))
 
 
 def _fit(cells: list[str], line: int, layout: Layout, path: Path) -> list[str]:

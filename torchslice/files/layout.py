@@ -16,6 +16,7 @@ from torchslice.files.records import (
     first_rows,
     is_comment,
 )
+from torchslice.files.text_column import ID_NAME
 
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[-%°]?|°[CF]|units?|([kcmµμn]?(m|g|s|Hz|Pa|N|V|W)|deg|rad|px|min|h|ft|in|USD|EUR)"
@@ -38,6 +39,12 @@ def find_layout(text: str, path: Path, delimiter: str | None, decimal: str | Non
     data = data_rows(rows)
     if not data:
         raise ValueError(f"{path} has no rows of numbers")
+    if not delimiter and found == ONE_COLUMN:
+        # Either some numbers have a decimal comma, or some rows of two numbers are cut short.
+        split = [row for row in first_rows(text, ",") if row.line >= data[0].line]
+        pair = next((row for row in split if len(row.cells) > 1 and not is_comment(row)), None)
+        if pair and not _is_decimal_comma(pair, path, decimal):
+            return find_layout(text, path, ",", decimal)
     width = len(data[0].cells)
     numeric = _numeric_columns(data)
     full = next((row for row in data if all(is_number(row.cells[i]) for i in numeric)), data[0])
@@ -54,7 +61,7 @@ def find_layout(text: str, path: Path, delimiter: str | None, decimal: str | Non
         return find_layout(text, path, ONE_COLUMN, decimal)
     # A damaged first row must be reported, not taken for a title.
     first = next((row for row in above if _is_damaged(row, numeric, width)), full)
-    if _is_pandas_header(data, numeric, path):
+    if _is_header_of_numbers(data, numeric, path):
         return Layout(found, data[0].cells, data[0].line + 1, width, numeric)
     return Layout(found, None, first.line, width, numeric)
 
@@ -153,23 +160,29 @@ def _is_one_column(above: list[Row], data: list[Row], path: Path, decimal: str |
     """Whether rows like 1,5 under no header of two names are one number each."""
     if not all(re.fullmatch(r"[-−]?\d+,\d+", ",".join(row.cells)) for row in data):
         return False
-    if decimal is not None:
-        return decimal == ","
     one_name = any(
         row.line == data[0].line - 1 and len(row.cells) == 1 and not is_comment(row)
         for row in above
     )
-    if one_name or any(re.match(r"0\d", row.cells[1]) for row in data):
+    doubtful = one_name or decimal or any(re.match(r"0\d", row.cells[1]) for row in data)
+    return bool(doubtful) and _is_decimal_comma(data[0], path, decimal)
+
+
+def _is_decimal_comma(row: Row, path: Path, decimal: str | None) -> bool:
+    if decimal is None:
         raise ValueError(
-            f"{path}, line {data[0].line}: {','.join(data[0].cells)!r} could be one number with a "
+            f"{path}, line {row.line}: {','.join(row.cells)!r} could be one number with a "
             "decimal comma, or two numbers; pass --decimal , for one or --decimal . for two"
         )
-    return False
+    return decimal == ","
 
 
-def _is_pandas_header(data: list[Row], numeric: list[int], path: Path) -> bool:
-    """Whether the first row is 0, 1, 2, ..., as pandas names the columns of an array."""
+def _is_header_of_numbers(data: list[Row], numeric: list[int], path: Path) -> bool:
+    """Whether the first row is like id,2019,2020, or the 0,1,2 that pandas gives an array."""
     first, rest = data[0], data[1:]
+    if rest and ID_NAME.fullmatch(first.cells[0]) and not ID_NAME.fullmatch(rest[0].cells[0]):
+        warnings.warn(f"{path}, line {first.line}: its numbers are read as names", stacklevel=2)
+        return True
     names = first.cells[1:] if first.cells[0] == "" else first.cells
     counts = names == [str(number) for number in range(len(names))]
     if counts and first.cells[0] == "":

@@ -93,7 +93,7 @@ def take_declared_delimiter(text: str) -> tuple[str, str | None]:
 def find_delimiter(text: str) -> str:
     """The delimiter under which a header fits the rows and, next, most digits are in numbers."""
     scores = {}
-    for delimiter in ["\t", ";", ",", "|", ONE_COLUMN, " "]:
+    for delimiter in ["\t", ";", ",", "|", " ", ONE_COLUMN]:
         try:
             rows = first_rows(text, delimiter)
         except UnclosedQuote:

@@ -36,7 +36,7 @@ def read_text(path: Path, limit: int, encoding: str | None = None) -> str:
     check_file_size(path, limit)
     text = _decode(path.read_bytes(), path, encoding)
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    text = text.replace("\ufeff", "").replace("\0", "")
+    text = text.replace("\ufeff", "").replace("\0", "").removesuffix("\x1a")
     if "```" in text:  # pasted with its Markdown fence; line numbers must not shift
         text = re.sub(r"(?m)^```\w* *$", "", text)
     if not text.strip():

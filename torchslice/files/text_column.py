@@ -11,7 +11,7 @@ import numpy as np
 
 from torchslice.files.numbers import decimal_mark, is_missing, is_number, parse_number
 
-_ID_NAME = re.compile(
+ID_NAME = re.compile(
     r"(?i:(.*[\W_])?id|id[\W_].*|index|idx|row|name|key|date|#|no\.|nr\.?|unnamed: \d+)"
     r"|.*[a-z]I[dD]"
 )
@@ -65,14 +65,15 @@ class TextColumn:
         numbers = [cell for cell in sample if is_number(cell)]
         words = [cell for cell in sample if not is_number(cell) and not is_missing(cell)]
         whole = all(re.fullmatch(r"-?\d+([.,]0*)?", cell) for cell in numbers)
-        if _ID_NAME.fullmatch(self.name) and (whole or words):
+        if ID_NAME.fullmatch(self.name) and (whole or words):
             return False, None
         if len(words) > len(numbers):
             if 2 * sum(bool(_QUANTITY.fullmatch(word)) for word in words) > len(words):
                 return False, f"has units or signs in its numbers, as in {words[0]!r}"
             return False, f"holds more text than numbers like {numbers[0]!r}" if numbers else None
-        if not numbers:  # only NaN and its kin
-            return True, None
+        if not numbers:  # a computation that failed, or notes that say "none"
+            failed = re.search("nan|inf|#", sample[0], re.IGNORECASE)
+            return (True, None) if failed else (False, f"holds only the like of {sample[0]!r}")
         if whole and (padded := next((n for n in numbers if re.fullmatch(r"0\d+", n)), None)):
             return False, f"has leading zeros, as in {padded!r}, like an id"
         if any(sample[:20] == [str(first + row) for row in range(20)] for first in (0, 1)):
