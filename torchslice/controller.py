@@ -1,0 +1,183 @@
+"""The sliced feedback law v = −λ(t) g(x)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchslice import gains
+from torchslice.checks import has_values
+from torchslice.cloud import Cloud, unchecked_cloud
+from torchslice.discrepancy import Discrepancy, SlicedDiscrepancy, measure
+from torchslice.slicer import Draw
+from torchslice.transport.laws import GaussianMixture, Law, as_law, law_tensors, read_law
+from torchslice.transport.problem import checked_pair
+
+
+def as_time(t: float | Tensor) -> Tensor:
+    time = (
+        t.double() if isinstance(t, Tensor) else torch.tensor(t, dtype=torch.float64, device="cpu")
+    )
+    if time.numel() != 1:
+        raise ValueError(f"t must be a single time, got shape {tuple(time.shape)}.")
+    return time.reshape(())
+
+
+class SlicedControllerLayer(nn.Module):
+    """The velocity −λ(t) g(x) that steers particles to a target (Ito and Dong, section 3.1).
+
+    One direction gives the paper's randomized controller, and many give its averaged feedback.
+
+    Args:
+        discrepancy: Gives g. The default is `SlicedDiscrepancy()`.
+        gain: One of `torchslice.gains`, or a module with `forward(t)` or `forward(t, context)`.
+            The default is `gains.DimensionScaled()`.
+        horizon: The time of arrival. None means 1, or whatever a rollout supplies.
+
+    >>> SlicedControllerLayer()(0.5, torch.zeros(1, 1), torch.ones(1, 1))
+    tensor([[2.]])
+    """
+
+    def __init__(
+        self,
+        discrepancy: SlicedDiscrepancy | None = None,
+        gain: Callable[..., Any] | None = None,
+        *,
+        horizon: float | None = None,
+    ) -> None:
+        super().__init__()
+        self.discrepancy = as_discrepancy(discrepancy)
+        if not (gain is None or callable(gain)) or isinstance(gain, type):
+            raise ValueError(
+                f"gain must be a module, such as gains.RemainingTime() or gains.Constant(2.0), "
+                f"got {gain!r}."
+            )
+        if horizon is not None and not 0 < horizon < math.inf:
+            raise ValueError(f"horizon must be positive and finite, got {horizon!r}.")
+        self.gain = gains.DimensionScaled() if gain is None else gain
+        self.horizon = None if horizon is None else float(horizon)
+
+    def forward(
+        self, t: float | Tensor, x: Any, target: Any, *, step: float | None = None
+    ) -> Tensor:
+        """The velocity `(..., N, n)` at a time before the horizon.
+
+        If you will hold it for a time `step`, say so, and the gain is limited as in a rollout.
+        """
+        time, end = as_time(t), self._end()
+        if time.is_cpu and has_values(time) and not 0 <= time < end:
+            raise ValueError(
+                f"t must lie in [0, {end:g}), got {time.item():g}. The gain has no value from the "
+                "horizon on; pass a later horizon= to SlicedControllerLayer."
+            )
+        if step is not None and not 0 < step < math.inf:
+            raise ValueError(f"step must be positive and finite, got {step!r}.")
+        return self._feedback(time, x, target, None, step)
+
+    def bind(self, target: Any, *, weights: Tensor | None = None) -> BoundController:
+        """A module `f(t, x)` for torchdiffeq, with directions drawn once and then held still.
+
+        `weights` are those of the particles that the solver will pass.
+        """
+        return BoundController(self, target, weights)
+
+    def _end(self) -> float:
+        return math.inf if isinstance(self.gain, gains.Constant) else self.horizon or 1.0
+
+    def _feedback(
+        self, time: Tensor, x: Any, target: Any, directions: Tensor | None, step: float | None
+    ) -> Tensor:
+        discrepancy = self.discrepancy
+        problem = discrepancy._problem(*checked_pair(x, target, discrepancy.shards, values=False))
+        points = problem.source.points
+        if directions is None:
+            draw = discrepancy.slicer.draw(points, discrepancy.shards, step=step is not None)
+        else:
+            draw = Draw(directions.to(points), math.nan)
+        # A solver may look past the horizon, where the control has ended and the gain is undefined.
+        running = time < self._end()
+        out = measure(problem, points, draw.directions)
+        limit = None if step is None else draw.full_step / step
+        return (
+            self._velocity(torch.where(running, time, 0), out, self.horizon or 1.0, limit) * running
+        )
+
+    def _velocity(
+        self, time: Tensor, out: Discrepancy, horizon: float, limit: Tensor | float | None
+    ) -> Tensor:
+        """−λ g, where a `Gain` gives at most `limit`."""
+        context = gains.GainContext(
+            out.field.shape[-1], horizon, out.squared_distance, lambda: out.dissipation
+        )
+        rate = gains.evaluate(self.gain, time, context)
+        if limit is not None and isinstance(self.gain, gains.Gain):
+            # The margin keeps a step that equals the limit, as the default's last does, off the kink.
+            rate = torch.where(rate > limit * (1 + 1e-9), limit, rate)
+        if rate.ndim:
+            rate = rate.to(out.field)[..., None, None]
+        return out.field * -rate
+
+
+def as_discrepancy(value: SlicedDiscrepancy | None) -> SlicedDiscrepancy:
+    if not isinstance(value, SlicedDiscrepancy | None):
+        raise ValueError(
+            f"discrepancy must be a SlicedDiscrepancy or None, got {type(value).__name__}. "
+            "Directions go inside it: SlicedDiscrepancy(directions)."
+        )
+    return SlicedDiscrepancy() if value is None else value
+
+
+class BoundController(nn.Module):
+    """A controller with its target and directions fixed. From the horizon on, it returns 0."""
+
+    directions: Tensor | None
+    source_weights: Tensor | None
+
+    def __init__(
+        self, controller: SlicedControllerLayer, target: Any, weights: Tensor | None
+    ) -> None:
+        super().__init__()
+        self.controller = controller
+        slicer, shards = controller.discrepancy.slicer, controller.discrepancy.shards
+        law = as_law(target, "target") if shards.group is None else read_law(target, "target")
+        self.is_cloud = isinstance(law, Cloud)
+        tensors = law_tensors(law)
+        self.register_buffer("weights", law.weights)
+        for name, tensor in zip(self._target_names(), tensors, strict=True):
+            if name != "weights":
+                self.register_buffer(name, tensor)
+        like = (law.points if isinstance(law, Cloud) else law.means).double()
+        held = None if slicer.fixed is not None else slicer.draw(like, shards).directions
+        self.register_buffer("directions", held)
+        if weights is not None:
+            weights = torch.as_tensor(weights)
+            weights = Cloud(like.new_empty(*weights.shape, 1), weights).weights
+        self.register_buffer("source_weights", weights)
+
+    def _target_names(self) -> tuple[str, ...]:
+        return ("points",) if self.is_cloud else ("weights", "means", "covariances")
+
+    def _target(self) -> Law:
+        tensors = [self.get_buffer(name) for name in self._target_names()]
+        if self.is_cloud:
+            return unchecked_cloud(tensors[0], self._buffers["weights"])
+        return GaussianMixture(*tensors)
+
+    def parameters(self, recurse: bool = True) -> Iterator[Any]:
+        """Also yields the buffers that need gradients, as odeint_adjoint looks only here."""
+        yield from super().parameters(recurse)
+        yield from (buffer for buffer in self.buffers(recurse) if buffer.requires_grad)
+
+    def forward(self, t: float | Tensor, x: Tensor) -> Tensor:
+        weights = self.source_weights
+        if weights is not None and weights.shape[-1:] != x.shape[-2:-1]:
+            raise ValueError(
+                f"This controller was bound with {weights.shape[-1]} weights, "
+                f"but x has shape {tuple(x.shape)}. Give one weight for each particle."
+            )
+        source = x if weights is None else unchecked_cloud(x, weights)
+        return self.controller._feedback(as_time(t), source, self._target(), self.directions, None)

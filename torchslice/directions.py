@@ -1,0 +1,123 @@
+"""Sets of unit directions `(count, dimension)`, in float64 on the CPU, and samplers of them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+
+import torch
+from torch import Generator, Tensor
+
+from torchslice.checks import check_choice, check_count
+
+__all__ = ["Sampler", "fibonacci", "frames", "low_discrepancy", "uniform"]
+
+
+def _normal(*shape: int, generator: Generator | None) -> Tensor:
+    return torch.randn(shape, generator=generator, dtype=torch.float64, device="cpu")
+
+
+def _unit(vectors: Tensor) -> Tensor:
+    return vectors / torch.linalg.vector_norm(vectors, dim=-1, keepdim=True)
+
+
+def _steps(count: int) -> Tensor:
+    return torch.arange(check_count(count, "count"), dtype=torch.float64, device="cpu")
+
+
+def uniform(count: int, dimension: int, generator: Generator | None = None) -> Tensor:
+    """Independent directions, uniform on the sphere."""
+    shape = check_count(count, "count"), check_count(dimension, "dimension")
+    return _unit(_normal(*shape, generator=generator))
+
+
+def frames(count: int, dimension: int, generator: Generator | None = None) -> Tensor:
+    """Independent, uniformly random orthonormal frames, one after another, cut to `count`.
+
+    Over whole frames the mean of θθᵀ is exactly I/n, as it is over the sphere.
+
+    >>> theta = frames(6, 3)
+    >>> torch.allclose(theta.T @ theta / 6, torch.eye(3).double() / 3)
+    True
+    """
+    width = min(check_count(count, "count"), check_count(dimension, "dimension"))
+    basis, triangle = torch.linalg.qr(
+        _normal(-(-count // width), dimension, width, generator=generator)
+    )
+    # QR fixes its signs by a convention, which would bias the frames.
+    signs = torch.where(triangle.diagonal(dim1=-2, dim2=-1) < 0, -1.0, 1.0)
+    return (basis * signs.unsqueeze(-2)).mT.reshape(-1, dimension)[:count]
+
+
+def _spiral(heights: Tensor) -> Tensor:
+    angles = math.pi * (3 - math.sqrt(5)) * _steps(len(heights))
+    radii = (1 - heights**2).sqrt()
+    return torch.stack([radii * angles.cos(), radii * angles.sin(), heights], -1)
+
+
+def fibonacci(count: int) -> Tensor:
+    """The Fibonacci lattice on the sphere in three dimensions, as in the paper's Example 2."""
+    return _spiral(1 - (2 * _steps(count) + 1) / count)
+
+
+@lru_cache(maxsize=8)
+def _even_lines(count: int, dimension: int) -> Tensor:
+    """Evenly spread lines. θ and −θ give the same slice, so half the sphere is enough."""
+    if dimension == 2:
+        angles = math.pi * _steps(count) / count
+        return torch.stack([angles.cos(), angles.sin()], -1)
+    if dimension == 3:
+        return _spiral((_steps(count) + 0.5) / count)
+    cube = torch.quasirandom.SobolEngine(dimension, scramble=True, seed=0).draw(
+        count, dtype=torch.float64
+    )
+    return _unit(torch.special.ndtri(cube.clamp(1e-12, 1 - 1e-12)))
+
+
+def low_discrepancy(count: int, dimension: int, generator: Generator | None = None) -> Tensor:
+    """An evenly spread set under a random rotation, so that each direction is still uniform.
+
+    It is equal angles in 2-D, a Fibonacci spiral on the half sphere in 3-D, and Sobol points in
+    higher dimensions. With no more directions than dimensions, it is one orthonormal frame.
+    """
+    if check_count(count, "count") <= check_count(dimension, "dimension") or dimension == 1:
+        return frames(count, dimension, generator)
+    lines = _even_lines(count, dimension)
+    if dimension > 3:
+        # Sobol points only roughly have a mean θθᵀ of I/n. The nearest tight frame nearly does.
+        left, _, right = torch.linalg.svd(lines, full_matrices=False)
+        lines = _unit(left @ right)
+    return lines @ frames(dimension, dimension, generator)
+
+
+_Kind = Callable[[int, int, Generator | None], Tensor]
+_KINDS: dict[str, _Kind] = {kind.__name__: kind for kind in (frames, uniform, low_discrepancy)}
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """Draws `count` fresh directions on every call.
+
+    `kind` is `frames`, `uniform` or `low_discrepancy`, the name of one of them, or any function
+    with their signature.
+
+    >>> Sampler("low_discrepancy", 16)(5).shape
+    torch.Size([16, 5])
+    """
+
+    kind: _Kind | str
+    count: int
+
+    def __post_init__(self) -> None:
+        check_count(self.count, "count")
+        if not callable(self.kind):
+            check_choice(self.kind, "kind", _KINDS)
+
+    def __call__(self, dimension: int, generator: Generator | None = None) -> Tensor:
+        draw = _KINDS[self.kind] if isinstance(self.kind, str) else self.kind
+        return draw(self.count, dimension, generator)
+
+    def __repr__(self) -> str:
+        return f"Sampler({getattr(self.kind, '__name__', self.kind)!r}, {self.count})"

@@ -1,0 +1,102 @@
+"""The result of a particle rollout."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchslice.rollouts.grid import step_at
+from torchslice.rollouts.plants import Plant
+
+
+@dataclass(eq=False, repr=False)
+class Trajectory:
+    """States, inputs and energy, in physical coordinates.
+
+    Attributes:
+        times: The kept times, `(K + 1,)` in float64 on the CPU.
+        states: The particles at those times, `(K + 1, ..., N, n)`.
+        weights: The source's weights, or None if they are equal.
+        converged: Whether the plan reached the target in every coordinate.
+        residual: The final sliced distance to the target over the initial one, `(...)`.
+        coordinate_errors: Each coordinate's 1-D W₂ to the target, in the target's standard
+            deviations, `(..., n)`.
+        iterations: How many sliced iterations the plan took.
+
+    The last four are None unless the rollout was planned.
+    """
+
+    times: Tensor
+    states: Tensor
+    weights: Tensor | None
+    _plant: Plant
+    _kept: list[int]
+    _commands: dict[int, Tensor]
+    _efforts: Tensor
+    converged: bool | None = None
+    residual: Tensor | None = None
+    coordinate_errors: Tensor | None = None
+    iterations: int | None = None
+
+    @property
+    def final(self) -> Tensor:
+        """The last state, `(..., N, n)`."""
+        return self.states[-1]
+
+    def control(self, t: float | Tensor) -> Tensor:
+        """The physical input `(..., N, m)` at any time, between the grid's points too."""
+        k, time = step_at(self._plant.times.tolist(), t)
+        if k not in self._commands:
+            raise ValueError(
+                f"The input at t = {time:g} belongs to step {k}, which was not kept. "
+                "Run the rollout with keep=1."
+            )
+        return self._plant.control(k, time, self._commands[k]).to(self.states.dtype)
+
+    @property
+    def controls(self) -> Tensor:
+        """The input at each kept time but the last, `(K, ..., N, m)`."""
+        return torch.stack([self.control(t) for t in self.times[:-1].tolist()])
+
+    @property
+    def energy(self) -> Tensor:
+        """∫ E|u|² dt, with no factor ½, `(...)`."""
+        return self.cumulative_energy[-1]
+
+    @property
+    def cumulative_energy(self) -> Tensor:
+        """The energy spent up to each kept time, `(K + 1, ...)`."""
+        return self._accumulate(self._plant.energies(self._efforts))
+
+    @property
+    def transformed_energy(self) -> Tensor:
+        """E_z = ∫ E|ż|² dt, in the normalized coordinates, `(...)`."""
+        return self.cumulative_transformed_energy[-1]
+
+    @property
+    def cumulative_transformed_energy(self) -> Tensor:
+        """E_z up to each kept time, `(K + 1, ...)`."""
+        return self._accumulate(self._plant.transformed_energies(self._efforts))
+
+    def energy_bounds(self) -> tuple[Tensor, Tensor]:
+        """E_z/q₊ and E_z/q₋ at each kept time. The second is infinite if underactuated."""
+        least, most = self._plant.actuation_bounds()
+        transformed = self.cumulative_transformed_energy
+        upper = (
+            torch.where(transformed > 0, torch.inf, transformed)
+            if least == 0
+            else transformed / least
+        )
+        return transformed / most, upper
+
+    def _accumulate(self, steps: Tensor) -> Tensor:
+        totals = torch.cat([torch.zeros_like(steps[:1]), steps.cumsum(0)])
+        return totals[self._kept].to(self.states.dtype)
+
+    def __repr__(self) -> str:
+        planned = "" if self.converged is None else f", converged={self.converged}"
+        return (
+            f"Trajectory(states of shape {tuple(self.states.shape)}, energy={self.energy}{planned})"
+        )

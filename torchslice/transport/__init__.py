@@ -1,0 +1,1 @@
+"""One-dimensional optimal transport along projections."""

@@ -1,0 +1,45 @@
+"""Work through directions in blocks, so that memory does not grow with their number."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+# Projected values in one block. An accelerator needs larger blocks to stay busy.
+CPU_BLOCK_KEYS = 1 << 21
+DEVICE_BLOCK_KEYS = 1 << 24
+
+
+def direction_blocks(
+    count: int, keys_each: int, device: torch.device, unit: int = 1
+) -> list[slice]:
+    """Split `count` directions of `keys_each` values into blocks, in multiples of `unit`."""
+    budget = CPU_BLOCK_KEYS if device.type == "cpu" else DEVICE_BLOCK_KEYS
+    size = unit * max(1, budget // max(1, keys_each * unit))
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def average_blocks(
+    block_sums: Callable[[slice], tuple[Tensor, Tensor]], blocks: list[slice], needs_grad: bool
+) -> tuple[Tensor, Tensor]:
+    """The field and the cost averaged over all directions, from their sums over each block."""
+    recompute = (
+        len(blocks) > 1
+        and needs_grad
+        and torch.is_grad_enabled()
+        and not torch._C._are_functorch_transforms_active()
+    )
+
+    def evaluate(block: slice) -> tuple[Tensor, Tensor]:
+        if recompute:
+            return checkpoint(block_sums, block, use_reentrant=False, preserve_rng_state=False)
+        return block_sums(block)
+
+    field, cost = evaluate(blocks[0])
+    for block in blocks[1:]:
+        more_field, more_cost = evaluate(block)
+        field, cost = field + more_field, cost + more_cost
+    return field / blocks[-1].stop, (cost / blocks[-1].stop).to(field.dtype)

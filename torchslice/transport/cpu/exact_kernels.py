@@ -1,0 +1,166 @@
+"""Exact transport, fused: project, sort, match and lift one direction at a time, in cache.
+
+An absent argument (weights, a known order) is an array with no rows.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from torchslice.transport.cpu.jit import REORDER, Array, helper, kernel
+from torchslice.transport.cpu.projection import (
+    all_finite,
+    lift,
+    load_columns,
+    project,
+    store_columns,
+)
+from torchslice.transport.cpu.sort import argsort, sort
+
+
+@helper
+def _fill_levels(weights: Array, row: int, order: Array, levels: Array) -> None:
+    """Cumulative masses in `order`, ending at exactly 1."""
+    total = 0.0
+    for i in range(levels.size):
+        total += weights[row, order[i]] if len(weights) else 1.0
+        levels[i] = total
+    for i in range(levels.size):
+        levels[i] /= total
+
+
+@helper
+def _match_slices(
+    keys: Array, order: Array, levels: Array, values: Array, target_levels: Array
+) -> float:
+    """Turn `keys` into residuals from the target's slice means, and return the cost."""
+    last = values.size - 1
+    atom, reached, cost = 0, 0.0, 0.0
+    while atom < last and target_levels[atom] == 0:
+        atom += 1
+    for rank in range(keys.size):
+        key, start, end = np.float64(keys[order[rank]]), reached, levels[rank]
+        moved = 0.0
+        while atom < last and target_levels[atom] < end:
+            part = (target_levels[atom] - reached) * (key - values[atom])
+            moved += part
+            cost += part * (key - values[atom])
+            reached = target_levels[atom]
+            atom += 1
+        gap = key - values[atom]
+        moved += (end - reached) * gap
+        cost += (end - reached) * gap * gap
+        reached = end
+        keys[order[rank]] = moved / (end - start) if end > start else gap
+    return cost
+
+
+@helper(fastmath=REORDER)
+def _match_ranks(keys: Array, order: Array, values: Array) -> float:
+    """`_match_slices` for equal sizes and weights, where rank meets rank."""
+    for rank in range(keys.size):
+        keys[order[rank]] -= values[rank]
+    cost = 0.0
+    for i in range(keys.size):
+        cost += np.float64(keys[i]) ** 2
+    return cost / keys.size
+
+
+@kernel
+def exact_field(
+    points: Array,
+    targets: Array,
+    directions: Array,
+    weights: Array,
+    target_weights: Array,
+    target_orders: Array,
+    rows: tuple[int, int],
+    span: tuple[int, int],
+    work: Array,
+    value_work: Array,
+    field: Array,
+    cost: Array,
+) -> None:
+    """Write the share of `field` and `cost` that the directions in `span` give to `rows`.
+
+    Targets repeat cyclically down the rows, and weights in equal stretches. A row with a
+    projection that is not finite gets NaN.
+    """
+    (total_rows, size, dimension), target_size = points.shape, targets.shape[1]
+    ranks_meet = size == target_size and len(weights) == 0 and len(target_weights) == 0
+    columns = np.empty((dimension, size), points.dtype)
+    target_columns = np.empty((dimension, target_size), points.dtype)
+    sums = np.empty((dimension, size), points.dtype)
+    keys, order = np.empty(size, points.dtype), np.empty(size, np.uint32)
+    target_keys, target_order = (
+        np.empty(target_size, points.dtype),
+        np.empty(target_size, np.uint32),
+    )
+    levels = np.empty(0 if ranks_meet else size)
+    target_levels = np.empty(0 if ranks_meet else target_size)
+    values = value_work[0, :target_size]
+    # Equal weights have the same levels in every order.
+    _fill_levels(weights[:0], 0, order, levels)
+    _fill_levels(weights[:0], 0, target_order, target_levels)
+
+    for row in range(rows[0], rows[1]):
+        target_row = row % len(targets)
+        load_columns(points[row], columns)
+        if row == rows[0] or len(targets) > 1:
+            load_columns(targets[target_row], target_columns)
+        sums.fill(0)
+        total = 0.0
+        for index in range(span[0], span[1]):
+            direction = directions[index]
+            by_order = len(target_orders) > 0 or len(target_weights) > 0
+            projected = target_keys if by_order else values
+            project(columns, 0, direction, keys)
+            project(target_columns, 0, direction, projected)
+            if not (all_finite(keys) and all_finite(projected)):
+                sums.fill(np.nan)
+                total = np.nan
+                break
+            known = target_orders[target_row, index] if len(target_orders) else target_order
+            if not by_order:
+                sort(value_work[0], value_work[1], target_size)
+            else:
+                if not len(target_orders):
+                    argsort(target_keys, target_order, work)
+                for rank in range(target_size):
+                    values[rank] = target_keys[known[rank]]
+            argsort(keys, order, work)
+
+            if ranks_meet:
+                total += _match_ranks(keys, order, values)
+            else:
+                if len(weights):
+                    _fill_levels(weights, row * len(weights) // total_rows, order, levels)
+                if len(target_weights):
+                    stretch = row * len(target_weights) // total_rows
+                    _fill_levels(target_weights, stretch, known, target_levels)
+                total += _match_slices(keys, order, levels, values, target_levels)
+            lift(keys, direction, sums, 0)
+        store_columns(sums, 1 / len(directions), field[row])
+        cost[row] = total / len(directions)
+
+
+@kernel
+def projected_order(
+    points: Array,
+    directions: Array,
+    rows: tuple[int, int],
+    span: tuple[int, int],
+    work: Array,
+    orders: Array,
+) -> None:
+    """Write the orders that `exact_field` finds, for `rows` and the directions in `span`."""
+    _, size, dimension = points.shape
+    columns, keys = np.empty((dimension, size), points.dtype), np.empty(size, points.dtype)
+    for row in range(rows[0], rows[1]):
+        load_columns(points[row], columns)
+        for index in range(span[0], span[1]):
+            project(columns, 0, directions[index], keys)
+            if not all_finite(keys):
+                # Any permutation serves: the NaN reaches the result through the values.
+                keys.fill(0)
+            argsort(keys, orders[row, index], work)

@@ -1,0 +1,129 @@
+"""The two O(N) passes of `transport.histogram`, fused and tiled to stay in cache."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from torchslice.transport.cpu.jit import Array, helper, kernel
+from torchslice.transport.cpu.projection import lift, load_columns, project, store_columns
+from torchslice.transport.cpu.vectors import Vectors
+from torchslice.transport.histogram import MANTISSA_STEP, ONE_BITS, WARP_RANGE
+
+# A tile of points stays in the second-level cache, and a strip of projections in the first.
+TILE = 16384
+_STRIP = 512
+
+
+@helper
+def _log2_steps(value: Any) -> Any:
+    return np.float32(np.int32(np.float32(np.float32(1) + value).view(np.int32) - ONE_BITS))
+
+
+@helper
+def _locate(keys: Array, grid: Array, bins: int, index: Array, offsets: Array) -> None:
+    centre, inverse, half = grid[0], grid[1], np.int32(bins // 2)
+    scale, last = np.float32(half * MANTISSA_STEP / WARP_RANGE), np.float32(half - 1)
+    for i in range(keys.size):
+        score = np.float32((keys[i] - centre) * inverse)
+        warped = _log2_steps(_log2_steps(abs(score)) * np.float32(MANTISSA_STEP))
+        steps = np.int32(min(warped * scale, last))
+        index[i] = np.int32(half + np.int32(~steps if score < 0 else steps))
+    for i in range(keys.size):
+        offsets[i] = np.float64(keys[i]) - np.float64(centre)
+
+
+@intrinsic
+def _add_moments(typing_context: Any, table: Any, start: Any, weight: Any, offset: Any) -> Any:
+    """Add (w, wd, wd², 0) to four entries of a flat `table`, as one vector."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        simd = Vectors(context, builder, signature.args[0], lanes=4)
+        table, start, weight, offset = arguments
+        spread = simd.splat(offset)
+        first = simd.shuffle(ir.Constant(simd.type, [1.0, 0.0, 0.0, 0.0]), spread, [0, 5, 6, 3])
+        second = simd.shuffle(ir.Constant(simd.type, [1.0, 1.0, 0.0, 0.0]), spread, [0, 1, 6, 3])
+        terms = builder.fmul(builder.fmul(first, simd.splat(weight)), second, flags=["contract"])
+        total = builder.fadd(simd.load(table, start, 1)[0], terms, flags=["contract"])
+        simd.store(table, start, [total])
+
+    return types.void(table, types.intp, types.float64, types.float64), emit
+
+
+@helper
+def _count(table: Array, index: Array, offsets: Array, weights: Array, count: int) -> None:
+    if len(weights):
+        for i in range(count):
+            _add_moments(table, 4 * np.intp(index[i]), weights[i], offsets[i])
+    else:
+        for i in range(count):
+            _add_moments(table, 4 * np.intp(index[i]), 1.0, offsets[i])
+
+
+@helper(fastmath={"contract"})
+def _look_up(lines: Array, index: Array, offsets: Array, residuals: Array) -> None:
+    for i in range(residuals.size):
+        residuals[i] = lines[index[i], 0] + lines[index[i], 1] * offsets[i]
+
+
+@kernel
+def bin_moments(
+    points: Array,
+    directions: Array,
+    weights: Array,
+    grid: Array,
+    rows: tuple[int, int],
+    span: tuple[int, int],
+    moments: Array,
+) -> None:
+    """Fill the flat tables `moments[row, direction]` for `rows` and the directions in `span`."""
+    total_rows, size, dimension = points.shape
+    columns = np.empty((dimension, min(size, TILE)), points.dtype)
+    keys, index = np.empty(_STRIP, points.dtype), np.empty(_STRIP, np.uint32)
+    offsets = np.empty(_STRIP)
+    for row in range(rows[0], rows[1]):
+        masses = weights[row * len(weights) // total_rows] if len(weights) else offsets[:0]
+        moments[row, span[0] : span[1]].fill(0)
+        for tile in range(0, size, TILE):
+            load_columns(points[row, tile : tile + TILE], columns)
+            for direction in range(span[0], span[1]):
+                table = moments[row, direction]
+                for start in range(0, min(TILE, size - tile), _STRIP):
+                    strip = keys[: size - tile - start]
+                    project(columns, start, directions[direction], strip)
+                    _locate(strip, grid[row, direction], table.size // 4, index, offsets)
+                    _count(table, index, offsets, masses[tile + start :], strip.size)
+
+
+@kernel
+def binned_field(
+    points: Array,
+    directions: Array,
+    grid: Array,
+    lines: Array,
+    rows: tuple[int, int],
+    span: tuple[int, int],
+    field: Array,
+) -> None:
+    """Write `field` for `rows` and the points in `span`."""
+    columns = np.empty((points.shape[2], min(span[1] - span[0], TILE)), points.dtype)
+    sums = np.empty_like(columns)
+    keys, index = np.empty(_STRIP, points.dtype), np.empty(_STRIP, np.uint32)
+    offsets = np.empty(_STRIP)
+    for row in range(rows[0], rows[1]):
+        for tile in range(span[0], span[1], TILE):
+            end = min(tile + TILE, span[1])
+            load_columns(points[row, tile:end], columns)
+            sums.fill(0)
+            for direction in range(len(directions)):
+                for start in range(0, end - tile, _STRIP):
+                    strip = keys[: end - tile - start]
+                    project(columns, start, directions[direction], strip)
+                    _locate(strip, grid[row, direction], lines.shape[2], index, offsets)
+                    _look_up(lines[row, direction], index, offsets, strip)
+                    lift(strip, directions[direction], sums, start)
+            store_columns(sums, 1.0, field[row, tile:end])

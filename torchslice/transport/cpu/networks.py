@@ -1,0 +1,111 @@
+"""Bitonic sorting networks over SIMD registers. They have no branches, so no input is slow."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from numba import types
+from numba.extending import intrinsic
+
+from torchslice.transport.cpu.vectors import VECTOR_BYTES, Vectors
+
+_BLOCK_VECTORS = 16 if VECTOR_BYTES == 64 else 8
+_CHUNK_VECTORS = 4
+BLOCK_BYTES = _BLOCK_VECTORS * VECTOR_BYTES
+CHUNK_BYTES = _CHUNK_VECTORS * VECTOR_BYTES
+
+
+def _halvings(size: int) -> list[int]:
+    """size/2, size/4, ..., 1."""
+    return [size >> shift for shift in range(1, size.bit_length())]
+
+
+def _exchange_lanes(simd: Vectors, vectors: Sequence[Any], masks: Sequence[int]) -> list[Any]:
+    """Within each vector, order lane i against lane i ^ mask, for each mask in turn.
+
+    Two vectors go through together, one register taking the lesser member of every pair and the
+    other the greater, so that no lane of a comparison is wasted.
+    """
+    slots = list(range(2 * simd.lanes))
+    result = []
+    for first, second in zip(vectors[::2], vectors[1::2], strict=True):
+        held = slots
+        for mask in masks:
+            lesser = [slot for slot in slots if slot < slot ^ mask]
+            greater = [slot ^ mask for slot in lesser]
+            first, second = simd.min_max(
+                simd.shuffle(first, second, [held.index(slot) for slot in lesser]),
+                simd.shuffle(first, second, [held.index(slot) for slot in greater]),
+            )
+            held = lesser + greater
+        for half in (slots[: simd.lanes], slots[simd.lanes :]):
+            result.append(simd.shuffle(first, second, [held.index(slot) for slot in half]))
+    return result
+
+
+def _merge(simd: Vectors, first: Sequence[Any], second: Sequence[Any]) -> list[Any]:
+    """Merge two ascending runs of equally many vectors."""
+    backwards = range(simd.lanes - 1, -1, -1)
+    vectors = [*first, *(simd.shuffle(vector, vector, backwards) for vector in reversed(second))]
+    for distance in _halvings(len(vectors)):
+        for low in range(len(vectors)):
+            if not low & distance:
+                high = low + distance
+                vectors[low], vectors[high] = simd.min_max(vectors[low], vectors[high])
+    return _exchange_lanes(simd, vectors, _halvings(simd.lanes))
+
+
+def _sort(simd: Vectors, vectors: Sequence[Any]) -> list[Any]:
+    if len(vectors) > 2:
+        half = len(vectors) // 2
+        return _merge(simd, _sort(simd, vectors[:half]), _sort(simd, vectors[half:]))
+    runs = reversed(_halvings(2 * simd.lanes)[:-1])
+    masks = [mask for run in runs for mask in (run - 1, *_halvings(run // 2))]
+    first, second = _exchange_lanes(simd, vectors, masks)
+    return _merge(simd, [first], [second])
+
+
+@intrinsic
+def sort_block(typing_context: Any, source: Any, out: Any, start: Any) -> Any:
+    """Sort the BLOCK_BYTES of `source` that begin at `start` into the same place in `out`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        simd = Vectors(context, builder, signature.args[0])
+        source, out, start = arguments
+        simd.store(out, start, _sort(simd, simd.load(source, start, _BLOCK_VECTORS)))
+
+    return types.void(source, out, types.intp), emit
+
+
+@intrinsic
+def merge_chunks(
+    typing_context: Any, source: Any, start: Any, out: Any, carried: Any, low: Any, high: Any
+) -> Any:
+    """Merge the sorted chunks at `source[start]` and `out[carried]`.
+
+    The upper half of the result goes to `out[high]`, and then the lower half to `out[low]`.
+    """
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        simd = Vectors(context, builder, signature.args[0])
+        source, start, out, carried, low, high = arguments
+        merged = _merge(
+            simd, simd.load(out, carried, _CHUNK_VECTORS), simd.load(source, start, _CHUNK_VECTORS)
+        )
+        simd.store(out, high, merged[_CHUNK_VECTORS:])
+        simd.store(out, low, merged[:_CHUNK_VECTORS])
+
+    return types.void(source, types.intp, out, types.intp, types.intp, types.intp), emit
+
+
+@intrinsic
+def copy_chunk(typing_context: Any, source: Any, start: Any, out: Any, position: Any) -> Any:
+    """Copy the chunk at `source[start]` to `out[position]`."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        simd = Vectors(context, builder, signature.args[0])
+        source, start, out, position = arguments
+        simd.store(out, position, simd.load(source, start, _CHUNK_VECTORS))
+
+    return types.void(source, types.intp, out, types.intp), emit

@@ -1,0 +1,63 @@
+"""SIMD vectors in LLVM's portable form, for the loops that Numba cannot vectorize itself."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import config
+from numba.core.codegen import get_host_cpu_features
+from numba.extending import intrinsic
+
+_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
+VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32
+
+
+class Vectors:
+    """Emits loads, stores and shuffles for arrays of one Numba type."""
+
+    def __init__(self, context: Any, builder: Any, array_type: Any, lanes: int = 0) -> None:
+        self.context, self.builder, self.array_type = context, builder, array_type
+        self.item_bytes = array_type.dtype.bitwidth // 8
+        self.lanes = lanes or VECTOR_BYTES // self.item_bytes
+        self.type = ir.VectorType(context.get_data_type(array_type.dtype), self.lanes)
+
+    def _pointer(self, array: Any, start: Any, vector: int) -> Any:
+        data = self.context.make_array(self.array_type)(self.context, self.builder, array).data
+        item = self.builder.add(start, start.type(vector * self.lanes))
+        return self.builder.bitcast(self.builder.gep(data, [item]), self.type.as_pointer())
+
+    def load(self, array: Any, start: Any, count: int) -> list[Any]:
+        pointers = (self._pointer(array, start, vector) for vector in range(count))
+        return [self.builder.load(pointer, align=self.item_bytes) for pointer in pointers]
+
+    def store(self, array: Any, start: Any, values: Sequence[Any]) -> None:
+        for vector, value in enumerate(values):
+            self.builder.store(value, self._pointer(array, start, vector), align=self.item_bytes)
+
+    def shuffle(self, first: Any, second: Any, picks: Sequence[int]) -> Any:
+        mask = ir.Constant(ir.VectorType(ir.IntType(32), len(picks)), list(picks))
+        return self.builder.shuffle_vector(first, second, mask)
+
+    def splat(self, scalar: Any) -> Any:
+        vector = self.builder.insert_element(self.type(ir.Undefined), scalar, ir.IntType(32)(0))
+        return self.shuffle(vector, vector, [0] * self.lanes)
+
+    def min_max(self, first: Any, second: Any) -> tuple[Any, Any]:
+        # Two comparisons, so that each select becomes one min or max instruction.
+        flags = ("nnan", "nsz")
+        less = self.builder.fcmp_ordered("<", first, second, flags=flags)
+        more = self.builder.fcmp_ordered(">", first, second, flags=flags)
+        return self.builder.select(less, first, second), self.builder.select(more, first, second)
+
+
+@intrinsic
+def item_bytes(typing_context: Any, array: Any) -> Any:
+    """`array.itemsize` as a compile-time constant."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return context.get_constant(types.intp, array.dtype.bitwidth // 8)
+
+    return types.intp(array), emit
