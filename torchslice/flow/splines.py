@@ -1,0 +1,55 @@
+"""Monotone splines whose inverse is the same spline with its two rows of knots swapped.
+
+Each piece is a Möbius map y₀ + d·u/(1 + c·u) of u = x − x₀. Two pieces between neighbouring knots
+make the slope continuous (Dolatabadi, Erfani and Leckie's linear rational splines, 2020), so a
+density built on them has no steps. Past the outer knots the slope is 1.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+
+def tabulate(knots: Tensor) -> Tensor:
+    """Turn increasing knots (..., 2, k, K), inputs then outputs, into pieces (..., 4, k, 2K).
+
+    The four rows are x₀, y₀, d and c. The first piece is the left tail.
+    """
+    x, y = knots.unbind(-3)
+    width, height = x.diff(), y.diff()
+    secant = height / width
+    # The geometric mean and the split below are the choices that commute with inversion.
+    slope = pad((secant[..., 1:] * secant[..., :-1]).sqrt(), (1, 1), value=1.0)
+    skew = (slope[..., :-1] / slope[..., 1:]) ** 0.25
+    starts = _weave(x, x[..., :-1] + width / (1 + skew))
+    values = _weave(y, y[..., :-1] + height * skew / (1 + skew))
+    slopes = _weave(slope, (secant * skew).square() / slope[..., :-1])
+    bends = ((slopes[..., 1:-1] / slopes[..., 2:]).sqrt() - 1) / starts[..., 1:].diff()
+    return torch.stack([starts, values, slopes, pad(bends, (1, 1))], dim=-3)
+
+
+def _weave(at_knots: Tensor, between: Tensor) -> Tensor:
+    inner = torch.stack([at_knots[..., :-1], between], dim=-1).flatten(-2)
+    return torch.cat([at_knots[..., :1], inner, at_knots[..., -1:]], dim=-1)
+
+
+def evaluate(pieces: Tensor, x: Tensor, log_slopes: list[Tensor] | None = None) -> Tensor:
+    """Map row i of x (k, N) by spline i. Appends Σᵢ log slope (N,) to `log_slopes`, if given."""
+    starts, values, slopes, bends = pieces.unbind()
+    index = torch.searchsorted(starts[:, 1:].contiguous(), x.detach().contiguous(), right=True)
+    offset = x - starts.gather(1, index)
+    denominator = (bends.gather(1, index) * offset).add_(1)
+    secant = slopes.gather(1, index) / denominator
+    if log_slopes is not None:
+        log_slopes.append((secant / denominator).log().sum(0))
+    return torch.addcmul(values.gather(1, index), secant, offset)
+
+
+def slide(
+    frame: Tensor, pieces: Tensor, x: Tensor, log_slopes: list[Tensor] | None = None
+) -> Tensor:
+    """Move points x (n, N) along the orthonormal rows of `frame` (k, n), each by its spline."""
+    projected = frame @ x
+    return torch.addmm(x, frame.T, evaluate(pieces, projected, log_slopes) - projected)
