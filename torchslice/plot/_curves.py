@@ -1,0 +1,78 @@
+"""Curves over time: the distance to the target and the energy spent."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from matplotlib.axes import Axes
+
+from torchslice.cloud import Cloud
+from torchslice.directions import frames
+from torchslice.discrepancy import SlicedDiscrepancy
+from torchslice.plot._draw import axes_or_new
+from torchslice.plot._select import Index, Member, check_count, choose_steps
+from torchslice.rollouts.trajectory import Trajectory
+
+# Subsampling the particles would put a false floor under the curve, so a large run is
+# measured whole at fewer times: as many as this many sorted projections allow.
+_SORT_BUDGET = 100_000_000
+
+
+def distance(
+    path: Trajectory,
+    target: Any,
+    *,
+    ax: Axes | None = None,
+    directions: int = 96,
+    label: str | None = None,
+    index: Index = None,
+) -> Axes:
+    """Draw the sliced distance to the target over time, in physical coordinates.
+
+    It is measured on `directions` directions of its own, the same at every time and every call.
+    """
+    member = Member.of(path, index)
+    law, states = member.law(target), member.states
+    count = check_count(directions, "directions")
+    generator = torch.Generator().manual_seed(0x5EED)
+    discrepancy = SlicedDiscrepancy(frames(count, states.shape[-1], generator)).to(states.device)
+    affordable = _SORT_BUDGET // (count * states.shape[1])
+    steps = choose_steps(member.times, min(max(affordable, 8), 200))
+    with torch.no_grad():
+        values = [float(discrepancy(Cloud(states[k], member.weights), law).distance) for k in steps]
+    ax = axes_or_new(ax)
+    ax.plot(member.times[steps], values, marker="." if len(steps) <= 20 else None, label=label)
+    return _finish(ax, "sliced distance to the target", label)
+
+
+def energy(
+    path: Trajectory,
+    *,
+    ax: Axes | None = None,
+    bounds: bool = False,
+    label: str | None = None,
+    index: Index = None,
+) -> Axes:
+    """Draw the input energy spent up to each time, E_u(0, t) = ∫ E|u|² ds.
+
+    `bounds` shades the band from E_z/q₊ to E_z/q₋, which needs a fully actuated system.
+    """
+    member = Member.of(path, index)
+    band = [member.series(bound) for bound in path.energy_bounds()] if bounds else []
+    ax = axes_or_new(ax)
+    (line,) = ax.plot(member.times, member.series(path.cumulative_energy), label=label)
+    if band:
+        name = "$E_z/q_+$ to $E_z/q_-$"
+        ax.fill_between(member.times, *band, color=line.get_color(), alpha=0.2, lw=0, label=name)
+    return _finish(ax, "energy spent", label or bounds)
+
+
+def _finish(ax: Axes, quantity: str, labelled: object) -> Axes:
+    ax.set(xlabel="time", ylabel=quantity)
+    ax.grid(alpha=0.25)
+    if ax.get_yscale() == "linear":
+        ax.update_datalim([(0, 0)])
+    if labelled:
+        ax.legend(frameon=False)
+    return ax

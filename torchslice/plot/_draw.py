@@ -1,0 +1,110 @@
+"""The marks that every picture shares: clouds, densities and axes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
+from matplotlib.colors import Colormap, LinearSegmentedColormap
+
+from torchslice.cloud import Cloud
+from torchslice.plot._select import choose_particles, to_numpy
+from torchslice.transport.laws import GaussianMixture
+
+START, MIDDLE, END, TARGET = "#2a78b5", "#8a5fb0", "#d9480f", "#8c8c8c"
+
+
+def time_colors() -> Colormap:
+    return LinearSegmentedColormap.from_list("time", [START, MIDDLE, END])
+
+
+def new_axes(columns: int = 1, size: tuple[float, float] = (6.0, 4.2)) -> list[Axes]:
+    import matplotlib.pyplot as plt
+
+    _, axes = plt.subplots(
+        1, columns, figsize=size, sharex=True, sharey=True, squeeze=False, layout="constrained"
+    )
+    return list(axes[0])
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    ax = new_axes()[0] if ax is None else ax
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def coordinate_name(index: int) -> str:
+    return f"$x_{{{index + 1}}}$"
+
+
+def frame_plane(ax: Axes, coordinates: list[int]) -> None:
+    """Label a plane, and keep its shapes true unless its two scales are far apart."""
+    ax.set(xlabel=coordinate_name(coordinates[0]), ylabel=coordinate_name(coordinates[1]))
+    ax.autoscale_view()
+    width, height = np.ptp(ax.get_xlim()), np.ptp(ax.get_ylim())
+    ax.set_aspect("equal" if width < 4 * height and height < 4 * width else "auto")
+
+
+def scatter(ax: Axes, points: np.ndarray, mass: np.ndarray, **style: Any) -> PathCollection:
+    """Dots whose areas follow their masses, smaller in a crowd."""
+    area = np.clip(6000 / len(mass), 2, 20) * np.clip(mass * len(mass), 0.1, 20)
+    return ax.scatter(*points.T, s=area, linewidths=0, rasterized=True, **style)
+
+
+def bin_edges(values: np.ndarray, particles: int) -> np.ndarray:
+    return np.histogram_bin_edges(values, int(np.clip(2 * particles**0.5, 10, 100)))
+
+
+def density(values: np.ndarray, mass: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    return np.histogram(values, edges, weights=mass)[0] / np.diff(edges)
+
+
+def draw_target(ax: Axes, law: Cloud | GaussianMixture, coordinates: list[int], count: int) -> None:
+    """The target's marginal in grey: dots or contours in a plane, a density on a line."""
+    if len(coordinates) == 1:
+        ax.fill_between(*marginal(law, coordinates[0], count), **TARGET_FILL)
+    elif isinstance(law, Cloud):
+        points, mass = _sample(law, coordinates, count)
+        scatter(ax, points, mass, color=TARGET, alpha=0.35, label="target", zorder=0)
+    else:
+        grid, heights = _mixture_density(law, coordinates)
+        levels = heights.max() * np.array([0.03, 0.15, 0.4, 0.75])
+        contours = ax.contour(*grid, heights, levels, colors=TARGET, linewidths=0.8, zorder=3)
+        contours.sticky_edges.x[:] = contours.sticky_edges.y[:] = []
+        ax.plot([], [], color=TARGET, linewidth=0.8, label="target")
+
+
+TARGET_FILL: dict[str, Any] = {"color": TARGET, "alpha": 0.35, "linewidth": 0, "label": "target"}
+
+
+def marginal(
+    law: Cloud | GaussianMixture, coordinate: int, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The outline (positions, heights) of one coordinate's density."""
+    if isinstance(law, Cloud):
+        points, mass = _sample(law, [coordinate], count)
+        edges = bin_edges(points, len(mass))
+        return edges.repeat(2)[1:-1], density(points[:, 0], mass, edges).repeat(2)
+    (grid,), heights = _mixture_density(law, [coordinate])
+    return grid, heights
+
+
+def _sample(cloud: Cloud, coordinates: list[int], count: int) -> tuple[np.ndarray, np.ndarray]:
+    chosen, mass = choose_particles(len(cloud.points), cloud.weights, count)
+    return to_numpy(cloud.points[chosen][:, coordinates]), mass
+
+
+def _mixture_density(law: GaussianMixture, coordinates: list[int]) -> tuple[Any, np.ndarray]:
+    weights, means = to_numpy(law.weights), to_numpy(law.means)[:, coordinates]
+    covariances = to_numpy(law.covariances)[:, coordinates][:, :, coordinates]
+    reach = 3 * np.sqrt(covariances.diagonal(axis1=1, axis2=2))
+    grid = np.meshgrid(*np.linspace((means - reach).min(0), (means + reach).max(0), 200).T)
+    points = np.stack(grid, axis=-1)
+    heights = np.zeros(grid[0].shape)
+    for weight, mean, covariance in zip(weights / weights.sum(), means, covariances, strict=True):
+        gaps = points - mean
+        exponent = -0.5 * (gaps @ np.linalg.inv(covariance) * gaps).sum(-1)
+        heights += weight * np.exp(exponent) / np.sqrt(np.linalg.det(2 * np.pi * covariance))
+    return grid, heights

@@ -1,0 +1,60 @@
+"""A few moments of a run, ready to be shown one at a time on the same scale."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from torchslice.cloud import Cloud
+from torchslice.plot import _draw as draw
+from torchslice.plot._select import Coordinates, Member, check_count, choose_coordinates
+from torchslice.transport.laws import GaussianMixture
+
+
+@dataclass(frozen=True)
+class Scene:
+    coordinates: list[int]
+    clouds: np.ndarray  # (moments, particles, 1 or 2)
+    mass: np.ndarray
+    times: np.ndarray
+    end: float
+    target: Cloud | GaussianMixture | None
+    particles: int
+
+    @classmethod
+    def of(
+        cls, member: Member, target: Any, coordinates: Coordinates, particles: int, steps: list[int]
+    ) -> Scene:
+        shown = choose_coordinates(coordinates, member.states.shape[-1])
+        clouds, mass = member.positions(shown, check_count(particles, "particles"), steps)
+        law = None if target is None else member.law(target)
+        return cls(shown, clouds, mass, member.times[steps], member.times[-1], law, particles)
+
+    def stage(self, ax: Axes) -> Callable[[int], Any]:
+        """Fit `ax` to every moment and show the first. The result shows another."""
+        if self.target is not None:
+            draw.draw_target(ax, self.target, self.coordinates, self.particles)
+        if len(self.coordinates) == 2:
+            mark: Any = draw.scatter(ax, self.clouds[0], self.mass, alpha=0.8, zorder=2)
+            move, poses = mark.set_offsets, self.clouds
+            ax.update_datalim(self.clouds.reshape(-1, 2))
+            draw.frame_plane(ax, self.coordinates)
+        else:
+            edges = draw.bin_edges(self.clouds, len(self.mass))
+            poses = np.stack([draw.density(each[:, 0], self.mass, edges) for each in self.clouds])
+            mark = ax.stairs(poses.max(0), edges, fill=True, alpha=0.6, linewidth=0)
+            move = mark.set_data
+            ax.set(xlabel=draw.coordinate_name(self.coordinates[0]), ylabel="density")
+        colors = draw.time_colors()(self.times / self.end)
+
+        def show(moment: int) -> None:
+            move(poses[moment])
+            mark.set_facecolor(colors[moment])
+            ax.set_title(f"t = {self.times[moment]:.3g}", fontsize="medium")
+
+        show(0)
+        return show
