@@ -1,0 +1,70 @@
+"""3-D look-up tables (3, S, S, S), indexed [channel, blue, green, red] like a .cube file."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+from torch.nn.functional import grid_sample
+
+from torchslice.color.lab import lab_to_rgb, rgb_to_lab
+
+SIZE = 33  # nodes a side, the size that cameras, monitors and editors all accept
+
+
+def identity(dtype: torch.dtype = torch.float32) -> Tensor:
+    levels = torch.linspace(0, 1, SIZE, dtype=dtype, device="cpu")
+    return torch.stack(torch.meshgrid(levels, levels, levels, indexing="ij")[::-1])
+
+
+def look_up(table: Tensor, colors: Tensor) -> Tensor:
+    """Interpolate `table` trilinearly at sRGB `colors` (N, 3)."""
+    # On a CPU, grid_sample shares out only the batch among threads.
+    parts = math.gcd(len(colors), 16)
+    grid = (2 * colors - 1).reshape(parts, 1, 1, -1, 3)
+    tables = table.to(colors).expand(parts, -1, -1, -1, -1)
+    found = grid_sample(tables, grid, padding_mode="border", align_corners=True)
+    return found.movedim(1, -1).reshape(-1, 3)
+
+
+def weaken(table: Tensor, strength: float) -> Tensor:
+    """The table that moves each colour this fraction of its straight way in CIELAB."""
+    if not 0 <= strength <= 1:
+        raise ValueError(f"strength must be from 0 to 1, got {strength}")
+    if strength == 1:
+        return table
+    ends = (identity(torch.float64), table.cpu().double())
+    start, end = (rgb_to_lab(each.movedim(0, -1)) for each in ends)
+    return lab_to_rgb(start.lerp(end, float(strength))).movedim(-1, 0).contiguous().to(table)
+
+
+class Smoother:
+    """Spread values known at fixed `colors` (N, 3) over the nodes, as Gaussian local means."""
+
+    # Far from the colours the mean fades to 0, so that a stray pixel cannot bend the table.
+    _PRIOR_MASS = 1e-3
+
+    def __init__(self, colors: Tensor) -> None:
+        position = colors * (SIZE - 1)
+        cell = position.floor().clamp(max=SIZE - 2)
+        corners = torch.cartesian_prod(*[torch.arange(2)] * 3)
+        fraction = (position - cell)[:, None]
+        self._shares = torch.where(corners == 1, fraction, 1 - fraction).prod(-1) / len(colors)
+        self._nodes = ((cell.long()[:, None] + corners) * SIZE ** torch.arange(3)).sum(-1).flatten()
+        self._mass = self._deposit(torch.ones_like(colors[:, :1]))
+
+    def __call__(self, values: Tensor, width: float) -> Tensor:
+        """`values` (N, 3) as a table; `width` is the Gaussian's deviation, in cells."""
+        steps = torch.arange(SIZE, dtype=values.dtype)
+        kernel = torch.exp(-0.5 * ((steps[:, None] - steps) / width) ** 2)
+        kernel[kernel < 1e-6] = 0  # denormal products are slow
+        sums = torch.cat([self._deposit(values), self._mass]) @ kernel
+        sums = kernel @ (kernel @ sums).flatten(2)
+        sums = sums.unflatten(2, (SIZE, SIZE))
+        return sums[:3] / (sums[3] + self._PRIOR_MASS)
+
+    def _deposit(self, values: Tensor) -> Tensor:
+        amounts = (values.T[:, :, None] * self._shares).flatten(1)
+        sums = [torch.bincount(self._nodes, each, minlength=SIZE**3) for each in amounts]
+        return torch.stack(sums).unflatten(1, (SIZE, SIZE, SIZE))
