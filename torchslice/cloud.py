@@ -63,10 +63,13 @@ class Cloud:
         """`Tensor.to` on the points. The weights follow their device and keep their precision."""
         return self.with_points(self.points.to(*args, **kwargs))
 
-    def transformed(self, matrix: Tensor, shift: Tensor | None = None) -> Cloud:
-        """The law of `matrix @ (x - shift)`."""
-        points = self.points if shift is None else self.points - shift.unsqueeze(-2)
-        return self.with_points(points @ matrix.mT.to(points))
+    def transformed(self, matrix: Tensor) -> Cloud:
+        """The law of `matrix @ x`."""
+        return self.with_points(self.points @ matrix.mT.to(self.points))
+
+    def standardized(self, centre: Tensor, scale: Tensor) -> Cloud:
+        """The law of `(x - centre) / scale`, both `(..., n)`."""
+        return self.with_points((self.points - centre.unsqueeze(-2)) / scale.unsqueeze(-2))
 
     def __repr__(self) -> str:
         weighted = "equal weights" if self.weights is None else "weighted"

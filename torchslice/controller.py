@@ -115,7 +115,7 @@ class SlicedControllerLayer(nn.Module):
         )
         rate = gains.evaluate(self.gain, time, context)
         if limit is not None and isinstance(self.gain, gains.Gain):
-            # The margin keeps a step that equals the limit, as the default's last does, off the kink.
+            # The default's last step equals the limit; the margin keeps it off the kink.
             rate = torch.where(rate > limit * (1 + 1e-9), limit, rate)
         if rate.ndim:
             rate = rate.to(out.field)[..., None, None]

@@ -12,7 +12,7 @@ import torch
 from torch import Generator, Tensor, nn
 
 from torchslice.checks import check_count, check_finite, has_values
-from torchslice.directions import frames
+from torchslice.directions import frames, low_discrepancy
 from torchslice.transport.shards import Shards
 
 Directions = int | Tensor | Callable[[int, Generator | None], Tensor] | None
@@ -84,8 +84,13 @@ class Slicer(nn.Module):
         self.draws += 1
         return Generator().manual_seed(int.from_bytes(digest[:8], "little"))
 
-    def draw(self, like: Tensor, shards: Shards, *, step: bool = False) -> Draw:
-        """The next directions, in the dimension, dtype and device of the points `like`."""
+    def draw(
+        self, like: Tensor, shards: Shards, *, step: bool = False, default: int | None = None
+    ) -> Draw:
+        """The next directions, in the dimension, dtype and device of the points `like`.
+
+        `default` is the count to use if the user chose none.
+        """
         dimension = like.shape[-1]
         full_step: Tensor | float | None = None
         if self.fixed is not None:
@@ -94,9 +99,11 @@ class Slicer(nn.Module):
             chosen = torch.as_tensor(self.sampler(dimension, self._generator()))
             _check_set(chosen)
         else:
-            count = self.count or default_count(dimension)
+            count = self.count or default or default_count(dimension)
+            # In the plane, an even number of equal angles is whole frames too, and better spread.
+            kind = low_discrepancy if dimension == 2 and self.count is None else frames
             chosen, full_step = (
-                frames(count, dimension, self._generator()),
+                kind(count, dimension, self._generator()),
                 count / -(-count // dimension),
             )
         if chosen.shape[1] != dimension:

@@ -33,10 +33,7 @@ class SlicedFeedback:
     ) -> None:
         self.controller, self.plant, self.source = controller, plant, source
         discrepancy = controller.discrepancy
-        normalized = plant.normalize_target(target)
-        if isinstance(normalized, Cloud):
-            normalized = normalized.to(source.points.dtype)
-        self.problem = discrepancy._problem(source, normalized)
+        self.problem = discrepancy._problem(source, plant.normalize_target(target))
         self._fixed: Draw | None = None
         if discrepancy.slicer.fixed is not None:
             self._fixed = self.draw()

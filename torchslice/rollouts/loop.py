@@ -44,7 +44,7 @@ def _check_memory(states: int, points: Tensor) -> None:
     if needed > available:
         raise ValueError(
             f"Keeping {states} states of shape {tuple(points.shape)} needs {needed / 1e9:.0f} GB, "
-            f"but this machine has {available / 1e9:.0f} GB. Keep fewer, with keep=10 or keep='ends'."
+            f"but this machine has {available / 1e9:.0f} GB. Pass keep=10 or keep='ends'."
         )
 
 

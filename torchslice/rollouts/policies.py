@@ -31,7 +31,7 @@ class Policy:
         points = as_points(x, "x")
         if points.shape != self.shape:
             raise ValueError(
-                f"x must be the whole swarm, of shape {tuple(self.shape)}, got {tuple(points.shape)}."
+                f"x must be the whole swarm, {tuple(self.shape)}, got {tuple(points.shape)}."
             )
         if points.is_cpu:
             check_finite(points, "x")

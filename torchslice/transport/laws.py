@@ -38,12 +38,19 @@ class GaussianMixture:
         parts = self.weights, self.means, self.covariances
         return GaussianMixture(*(part.to(*args, **kwargs) for part in parts))
 
-    def transformed(self, matrix: Tensor, shift: Tensor | None = None) -> GaussianMixture:
-        """The law of `matrix @ (x - shift)`."""
-        means = self.means if shift is None else self.means - shift.unsqueeze(-2)
-        each = matrix.to(means).unsqueeze(-3)
-        covariances = each @ self.covariances.to(means) @ each.mT
-        return GaussianMixture(self.weights, means @ matrix.mT.to(means), covariances)
+    def transformed(self, matrix: Tensor) -> GaussianMixture:
+        """The law of `matrix @ x`."""
+        matrix = matrix.to(self.means)
+        covariances = matrix @ self.covariances @ matrix.mT
+        return GaussianMixture(self.weights, self.means @ matrix.mT, covariances)
+
+    def standardized(self, centre: Tensor, scale: Tensor) -> GaussianMixture:
+        """The law of `(x - centre) / scale`, both `(..., n)`."""
+        scale = scale.unsqueeze(-2)
+        covariances = self.covariances / (scale.unsqueeze(-1) * scale.unsqueeze(-2))
+        return GaussianMixture(
+            self.weights, (self.means - centre.unsqueeze(-2)) / scale, covariances
+        )
 
 
 Law = Cloud | GaussianMixture

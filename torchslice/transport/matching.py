@@ -40,7 +40,7 @@ def lift(
 def match_slices(
     points: Tensor, directions: Tensor, order: Tensor, levels: Tensor, slices: tuple[Tensor, Tensor]
 ) -> tuple[Tensor, Tensor]:
-    """The field and the cost, summed over the block, from the target's slice means and variances."""
+    """The field and the cost, summed over the block, from the slices' means and variances."""
     means, variances = slices
     field, residuals = lift(points, directions, order, means)
     return field, (levels.diff() * (residuals**2 + variances)).sum((-2, -1))

@@ -121,6 +121,7 @@ class SlicedProblem:
     ) -> None:
         self.source, self.shards = source, shards
         batch = source.points.shape[:-2]
+        target = target.to(source.points.dtype) if isinstance(target, Cloud) else target
         flat, flat_target = _flatten_law(source, batch), _flatten_law(target, batch)
         assert isinstance(flat, Cloud)
         sizes = shards.share((source.size, target.size if isinstance(target, Cloud) else 0))
