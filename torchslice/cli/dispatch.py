@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import argparse
 import importlib
+import io
 import os
 import signal
 import sys
@@ -30,6 +31,8 @@ COMMANDS = {
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run `torchslice` with these arguments, and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the console cannot show is no error
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         with warnings.catch_warnings(), _exit_cleanly_when_terminated():
             warnings.showwarning = lambda message, *_, **__: _report("warning", message)

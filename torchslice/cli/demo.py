@@ -1,0 +1,63 @@
+"""Steer the colours of one photograph to those of another, each pixel a particle in RGB space.
+It writes what `torchslice steer` writes, and needs no input and no network."""
+
+from __future__ import annotations
+
+import argparse
+from importlib.resources import files
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from torchslice.cli import options
+
+if TYPE_CHECKING:
+    import numpy as np
+
+# Both are inside the scikit-image wheel, unlike most of skimage.data.
+_SOURCE = "rocket.jpg", "Falcon 9 launch pad: SpaceX, public domain"
+_TARGET = "coffee.png", "Coffee cup: Rachel Michetti, CC0"
+_SIZE = 240, 160
+_CHANNELS = ["red", "green", "blue"]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path("outputs/demo"),
+        metavar="DIR",
+        help="the output folder (default: outputs/demo)",
+    )
+    options.add_seed(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    import numpy as np
+    import torch
+
+    from torchslice.cli import pictures, results
+    from torchslice.cli.settings import Settings
+    from torchslice.cloud import Cloud
+    from torchslice.files.output import atomic_directory
+
+    with atomic_directory(args.out, names=results.OUTPUTS) as folder:
+        photographs = [_load(name) for name, _ in (_SOURCE, _TARGET)]
+        source, target = (Cloud(torch.from_numpy(image).flatten(0, 1)) for image in photographs)
+        print(f"source    {len(source.points):,} colours ({_SOURCE[1]})")
+        print(f"target    {len(target.points):,} colours ({_TARGET[1]})", flush=True)
+        path, summary = results.roll_out(Settings(keep=5, seed=args.seed), source, target)
+        results.save(folder, path, summary, _CHANNELS)
+        header = ",".join(_CHANNELS)
+        np.savetxt(folder / "final.csv", path.final, "%.9g", ",", header=header, comments="")
+        credit = f"{_SOURCE[1]}.  {_TARGET[1]}."
+        pictures.draw_photographs(folder / "steering.png", path, photographs[1], credit)
+    results.report(summary, args.out)
+
+
+def _load(name: str) -> np.ndarray:
+    import numpy as np
+    from PIL import Image
+
+    with (files("skimage") / "data" / name).open("rb") as file, Image.open(file) as image:
+        small = image.convert("RGB").resize(_SIZE, Image.Resampling.LANCZOS)
+    return np.asarray(small, dtype=np.float32) / 255

@@ -1,0 +1,90 @@
+"""Arguments that several commands share."""
+
+from __future__ import annotations
+
+import argparse
+import csv
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from torchslice.files.points import Points
+
+FORMATS = ".csv, .tsv, .npy, .npz or .pt"
+MAX_SEED = 2**63 - 1
+
+
+def add_seed(parser: argparse.ArgumentParser, default: int | None = 0) -> None:
+    parser.add_argument(
+        "--seed", type=_seed, default=default, metavar="S", help="of the directions (default: 0)"
+    )
+
+
+def add_pair(parser: argparse.ArgumentParser) -> None:
+    """SOURCE, TARGET and the options that say how to read them."""
+    parser.add_argument("source", type=Path, metavar="SOURCE", help=f"a point a row: {FORMATS}")
+    parser.add_argument("target", type=Path, metavar="TARGET", help="the cloud to reach, likewise")
+    group = add_table_options(parser)
+    group.add_argument("--weights", metavar="W", help="the column of weights, in either or both")
+    group.add_argument(
+        "--target-columns", type=_names, metavar="A,B", help="the target's, if named otherwise"
+    )
+    group.add_argument("--target-weights", metavar="W", help="likewise for its weights")
+
+
+def add_table_options(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
+    group = parser.add_argument_group("reading tables")
+    group.add_argument(
+        "--columns",
+        type=_names,
+        metavar="X,Y",
+        help="the coordinates, by name or by position from 1; other columns are carried through",
+    )
+    group.add_argument(
+        "--encoding", metavar="NAME", help="of text that is not Unicode, e.g. cp1251"
+    )
+    group.add_argument(
+        "--decimal",
+        choices=[".", ","],
+        metavar="MARK",
+        help=". or , for numbers such as 1,234 that do not show their decimal mark",
+    )
+    return group
+
+
+def read_points(args: argparse.Namespace) -> tuple[Points, Points]:
+    """The source and the target, as the arguments of `add_pair` describe them."""
+    from torchslice.files.points import read_table, select_pair
+
+    source = read_table(args.source, args.encoding, args.decimal)
+    target = read_table(args.target, args.encoding, args.decimal)
+    return select_pair(
+        source, target, args.columns, args.weights, args.target_columns, args.target_weights
+    )
+
+
+def describe(points: Points, count: int) -> str:
+    """One line that shows how a file was understood."""
+    table = points.table
+    parts = [f"{table.path}, {count:,} x {len(points.coordinates)}"]
+    if table.has_header:
+        parts[0] += f" ({table.labels(points.coordinates)})"
+    if points.weight_column is not None:
+        parts.append(f"weighted by column {table.label(points.weight_column)}")
+    elif table.weights is not None:
+        parts.append("weighted")
+    if others := [index for index in points.carried if index != points.weight_column]:
+        parts.append(f"not coordinates: {table.labels(others)}")
+    return "; ".join(parts)
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in next(csv.reader([text], skipinitialspace=True), [])]
+
+
+def _seed(text: str) -> int:
+    if not (text.isdecimal() and int(text) <= MAX_SEED):
+        raise argparse.ArgumentTypeError(
+            f"expected a whole number from 0 to 2**63 - 1, got {text!r}"
+        )
+    return int(text)

@@ -1,0 +1,60 @@
+"""steering.png, drawn without pyplot so that no window or display is involved."""
+
+from __future__ import annotations
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from torchslice import plot
+from torchslice.cloud import Cloud
+from torchslice.rollouts.trajectory import Trajectory
+
+
+def draw_steering(file: Path, path: Trajectory, target: Cloud, names: list[str] | None) -> None:
+    """The paths and the final cloud in the first two coordinates, the distance and the energy."""
+    figure = Figure(figsize=(13, 4.8), layout="constrained")
+    axes = figure.subplot_mosaic("abc;abd", width_ratios=[3, 3, 2])
+    plot.trajectories(path, target, ax=axes["a"])
+    plot.snapshot(path, target, ax=axes["b"])
+    plot.distance(path, target, ax=axes["c"]).set_ylabel("sliced distance")
+    plot.energy(path, ax=axes["d"])
+    if names and len(names) == 1:
+        axes["a"].set_ylabel(names[0], parse_math=False)
+        axes["b"].set_xlabel(names[0], parse_math=False)
+    elif names:
+        for ax in (axes["a"], axes["b"]):
+            ax.set_xlabel(names[0], parse_math=False)
+            ax.set_ylabel(names[1], parse_math=False)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # names in scripts the font lacks
+        figure.savefig(file, dpi=110)
+
+
+def draw_photographs(file: Path, path: Trajectory, target: np.ndarray, credit: str) -> None:
+    """The photograph at four times beside the target, each above its cloud of colours."""
+    steps = np.linspace(0, len(path.times) - 1, 4).round().astype(int)
+    images = [path.states[k].numpy().reshape(target.shape).clip(0, 1) for k in steps]
+    titles = ["source", *(f"t = {path.times[k]:.2f}" for k in steps[1:-1]), "steered", "target"]
+    figure = Figure(figsize=(12, 4), layout="constrained")
+    axes = figure.subplots(2, len(titles), height_ratios=[2, 2.4])
+    for (above, below), image, title in zip(axes.T, [*images, target], titles, strict=True):
+        above.imshow(image)
+        above.set_title(title)
+        above.set_axis_off()
+        _draw_colours(below, image.reshape(-1, 3))
+    axes[1, 0].set_ylabel("blue", labelpad=-6)
+    figure.supxlabel(credit, x=0.995, ha="right", fontsize=7, color="0.4")
+    figure.savefig(file, dpi=110)
+
+
+def _draw_colours(ax: Axes, colours: np.ndarray) -> None:
+    shown = colours[np.random.default_rng(0).permutation(len(colours))[:8000]]
+    ax.scatter(shown[:, 0], shown[:, 2], c=shown, s=3, linewidths=0)
+    ax.set(xlim=(-0.02, 1.02), ylim=(-0.02, 1.02), xticks=[0, 1], yticks=[0, 1], facecolor="0.93")
+    ax.set_xlabel("red", labelpad=-8)
+    ax.label_outer()
+    ax.spines[:].set_visible(False)

@@ -1,0 +1,162 @@
+"""The config of `torchslice steer`, and the rollout that it describes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from torchslice.cli.options import MAX_SEED
+from torchslice.files import limits
+from torchslice.files.config import choice, integer, matrix, positive, read_config, section
+
+if TYPE_CHECKING:
+    from torch import nn
+
+    from torchslice.systems import LinearSystem
+
+CONFIG_VERSION = 1
+_GAINS = {
+    "dimension_scaled": "DimensionScaled",
+    "remaining_time": "RemainingTime",
+    "linear_decay": "LinearDecay",
+    "constant": "Constant",
+}
+_SCHEMA = {
+    "rollout": choice("planned", "integrator", "finite_step", "instantaneous"),
+    "system": section(
+        {
+            "A": matrix,
+            "B": matrix,
+            "preset": choice("integrator_chain"),
+            "order": integer(1, limits.MAX_COLUMNS),
+            "dimension": integer(1, limits.MAX_COLUMNS),
+            "horizon": positive,
+        }
+    ),
+    "steps": integer(1, 10**6),
+    "keep": integer(1, 10**6, "ends"),
+    "seed": integer(0, MAX_SEED),
+    "directions": integer(1, 10**5),
+    "sampler": choice("frames", "uniform", "low_discrepancy", "fibonacci"),
+    "bins": integer(2, 10**6),
+    "gain": choice(*_GAINS),
+    "gain_value": positive,
+    "tolerance": positive,
+    "max_iterations": integer(1, 10**9),
+}
+
+
+@dataclass(frozen=True)
+class Settings:
+    rollout: str = "planned"
+    system: dict[str, Any] | None = None
+    steps: int = 60
+    keep: int | str = 1
+    seed: int = 0
+    directions: int | None = None
+    sampler: str | None = None
+    bins: int | None = None
+    gain: str | None = None
+    gain_value: float | None = None
+    tolerance: float | None = None
+    max_iterations: int | None = None
+    path: Path | None = field(default=None, compare=False)
+
+    @classmethod
+    def read(cls, path: Path | None, seed: int | None) -> Settings:
+        """The config's settings, if there is one; a seed on the command line wins."""
+        settings = cls(**read_config(path, _SCHEMA, CONFIG_VERSION), path=path) if path else cls()
+        if conflict := settings._conflict():
+            raise ValueError(f"{path}: {conflict}")
+        return settings if seed is None else replace(settings, seed=seed)
+
+    def check_size(self, count: int, dimension: int, itemsize: int) -> None:
+        """Refuse a run whose states, controls and step matrices would pass the limit."""
+        kept = 2 if isinstance(self.keep, str) else -(-self.steps // self.keep) + 1
+        size = 2 * kept * count * dimension * itemsize
+        if self.rollout != "integrator":
+            size += 4 * self.steps * dimension**2 * 8
+        if size > limits.MAX_TRAJECTORY_BYTES:
+            raise ValueError(
+                f"the trajectory of {count:,} points in {dimension} dimensions, at {kept:,} times, "
+                f"would take {size / 1e9:.1f} GB, over the limit of "
+                f"{limits.MAX_TRAJECTORY_BYTES / 1e9:g} GB; set `keep: ends` or fewer `steps` in a "
+                "--config file, or use `torchslice fit` and `apply`"
+            )
+
+    def build(self, dimension: int) -> nn.Module:
+        import torchslice as ts
+
+        common: dict[str, Any] = {"times": self.steps, "keep": self.keep, "progress": True}
+        system = self._build_system(dimension)
+        discrepancy = ts.SlicedDiscrepancy(
+            self._build_directions(dimension), bins=self.bins, seed=self.seed
+        )
+        if self.rollout == "planned":
+            stopping = {"tolerance": self.tolerance, "max_iterations": self.max_iterations}
+            common |= {key: value for key, value in stopping.items() if value is not None}
+            return ts.PlannedRollout(system, discrepancy, **common)
+        gain = getattr(ts.gains, _GAINS[self.gain or "dimension_scaled"])
+        controller = ts.SlicedControllerLayer(
+            discrepancy, gain() if self.gain_value is None else gain(self.gain_value)
+        )
+        if system is None:
+            return ts.IntegratorRollout(controller, **common)
+        return ts.LTVRollout(system, controller, realization=self.rollout, **common)
+
+    def _conflict(self) -> str | None:
+        """Why these settings do not go together, since none may be ignored."""
+        planned = self.rollout == "planned"
+        for key in ["gain", "gain_value"] if planned else ["tolerance", "max_iterations"]:
+            if getattr(self, key) is not None:
+                return f"`rollout: {self.rollout}` has no {key}; remove it or change the rollout"
+        if (self.gain == "constant") != (self.gain_value is not None):
+            return "`gain: constant` and `gain_value` go together"
+        if self.sampler is not None and self.directions is None:
+            return "`sampler` needs the number of `directions`"
+        if self.system is None:
+            needed = self.rollout in ("finite_step", "instantaneous")
+            return f"`rollout: {self.rollout}` needs a `system`" if needed else None
+        if self.rollout == "integrator":
+            return "`rollout: integrator` has no system; choose finite_step or instantaneous"
+        keys = set(self.system) - {"horizon"}
+        if keys != {"A", "B"} and not ("preset" in keys and keys.isdisjoint("AB")):
+            return "`system` takes either A and B, or a preset with its order and dimension"
+        return None
+
+    def _build_system(self, dimension: int) -> LinearSystem | None:
+        from torchslice.systems import LinearSystem
+
+        if self.system is None:
+            return None
+        horizon = self.system.get("horizon", 1.0)
+        order = self.system.get("order", 2)
+        positions = self.system.get("dimension", max(dimension // order, 1))
+        states = len(self.system["A"]) if "A" in self.system else order * positions
+        if states != dimension:
+            hint = "" if "A" in self.system else " (all positions, then all velocities, and so on)"
+            raise ValueError(
+                f"{self.path}: the system has {states} states{hint}, "
+                f"but the points have {dimension} coordinates"
+            )
+        if "A" not in self.system:
+            return LinearSystem.integrator_chain(order, positions, horizon)
+        try:
+            return LinearSystem(self.system["A"], self.system["B"], horizon)
+        except ValueError as error:
+            raise ValueError(f"{self.path}: {error}") from None
+
+    def _build_directions(self, dimension: int) -> Any:
+        from torchslice import directions
+
+        if self.sampler is None or self.directions is None:
+            return self.directions
+        if self.sampler != "fibonacci":
+            return directions.Sampler(self.sampler, self.directions)
+        if dimension != 3:
+            raise ValueError(
+                f"{self.path}: the fibonacci lattice is for 3 coordinates, not {dimension}; "
+                "use low_discrepancy"
+            )
+        return directions.fibonacci(self.directions)
