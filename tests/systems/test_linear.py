@@ -174,11 +174,11 @@ def test_the_inverse_root_is_differentiable_at_repeated_eigenvalues():
     close(derivative, -change / 2)
 
 
-@pytest.mark.parametrize("form", ["parameter", "tensor", "closure", "list of tensors"])
+@pytest.mark.parametrize("form", ["parameter", "tensor", "closure"])
 def test_gradient_modes_and_changes_between_calls(form):
     gain = torch.tensor(2.0, requires_grad=True)
     gain = nn.Parameter(gain) if form == "parameter" else gain
-    B = {"closure": lambda t: gain, "list of tensors": lambda t: [[gain]]}.get(form, gain)
+    B = (lambda t: [[gain]]) if form == "closure" else gain
     system = LinearSystem(0, B)
     for value in (2.0, 3.0):
         with torch.no_grad():

@@ -65,9 +65,11 @@ def test_scipy_replays_a_step(name, kind):
         velocity = plan.system.input_map(t).numpy() @ u
         return np.r_[A @ y[:n] + B @ u, u @ u, velocity @ velocity]
 
-    span, tolerance = plan.times[k : k + 2].tolist(), 1e-10 * abs(expected)
-    replay = solve_ivp(plant, span, np.r_[start, 0, 0], "DOP853", rtol=1e-10, atol=tolerance)
-    np.testing.assert_allclose(replay.y[:, -1], expected, rtol=1e-7)
+    y, (first, last) = np.r_[start, 0, 0], plan.times[k : k + 2].tolist()
+    spans = [(first, 0.37 - 1e-14), (0.37, last)] if name == "switched" else [(first, last)]
+    for span in spans:
+        y = solve_ivp(plant, span, y, "DOP853", rtol=1e-10, atol=1e-10 * abs(expected)).y[:, -1]
+    np.testing.assert_allclose(y, expected, rtol=1e-7)
 
 
 @pytest.mark.parametrize(("name", "kind"), CASES)

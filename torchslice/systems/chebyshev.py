@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Literal
 
 import numpy as np
 import torch
@@ -17,7 +18,7 @@ NODES = (1 - np.cos(np.pi * _DEGREES / _DEGREES[-1])) / 2
 
 
 def _polynomials(fractions: Times) -> Times:
-    return np.cos(np.arccos(np.clip(2 * fractions - 1, -1, 1))[..., None] * _DEGREES)
+    return np.cos(np.arccos((2 * fractions - 1).clip(-1, 1))[..., None] * _DEGREES)
 
 
 _TO_COEFFICIENTS = np.linalg.inv(_polynomials(NODES))
@@ -33,7 +34,7 @@ def nodes_between(start: Times, end: Times) -> Times:
 
 
 def interpolate(values: Tensor, fractions: Times) -> Tensor:
-    """From (Q, 17, a, b) values at the nodes to (Q, F, a, b) at (Q, F) fractions of the way."""
+    """From (..., 17, a, b) values at the nodes to (..., F, a, b) at (..., F) fractions."""
     basis = torch.from_numpy(_polynomials(fractions) @ _TO_COEFFICIENTS)
     return (basis @ values.flatten(-2)).unflatten(-1, values.shape[-2:])
 
@@ -44,9 +45,11 @@ def interpolation_error(values: Tensor) -> Tensor:
     return last.abs().amax(-2).unflatten(-1, values.shape[-2:])
 
 
-def locate(edges: Times, times: Times, side: str = "right") -> NDArray[np.intp]:
+def locate(
+    edges: Times, times: Times, side: Literal["left", "right"] = "right"
+) -> NDArray[np.intp]:
     """The interval that holds each time; at an edge, the one on that side of it."""
-    return np.searchsorted(edges[1:-1], times, "right" if side == "right" else "left")
+    return edges[1:-1].searchsorted(times, side)
 
 
 def integrate_squares(factor: Callable[[Times], Tensor], grid: Times, breaks: Times) -> Tensor:

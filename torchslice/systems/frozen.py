@@ -110,6 +110,13 @@ class FrozenSystem:
             )
         return transition, gramian
 
+    def require_dimension(self, dimension: int) -> None:
+        if dimension != self.state_dimension:
+            raise ValueError(
+                f"The system has {self.state_dimension} states, but the laws have dimension "
+                f"{dimension}. Give a coordinate for every state, velocities included."
+            )
+
     def require_full_actuation(self, purpose: str, remedy: str) -> None:
         """Refuse a system whose B(t) loses row rank at any time."""
         expected = f"{purpose} needs a fully actuated system, with B(t) of full row rank"

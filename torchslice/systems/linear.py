@@ -5,18 +5,24 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from numbers import Integral
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchslice.systems import coefficients
-from torchslice.systems.chebyshev import Times
+from torchslice.systems.chebyshev import Times, nodes_between
 from torchslice.systems.constant import ConstantPropagator
 from torchslice.systems.frozen import FrozenSystem, Time, checked_times
 from torchslice.systems.sampling import sample_panels
 from torchslice.systems.varying import VaryingPropagator
+
+
+class _Snapshot(NamedTuple):
+    system: FrozenSystem
+    times: Times
+    matrices: tuple[Tensor, Tensor]  # A and B at those times
 
 
 class LinearSystem(nn.Module):
@@ -55,7 +61,7 @@ class LinearSystem(nn.Module):
         inputs = coefficients.evaluate(self.B, "B", np.zeros(1))
         self.state_dimension, self.input_dimension = inputs.shape[1:]
         self.matrices(0.0)
-        self._latest: tuple[float, tuple[Tensor, ...], FrozenSystem] | None = None
+        self._latest: _Snapshot | None = None
 
     @classmethod
     def integrator_chain(cls, order: int = 2, dimension: int = 1, horizon: float = 1.0) -> Self:
@@ -125,20 +131,23 @@ class LinearSystem(nn.Module):
         A function may change between calls, so this system samples it again at every query.
         The snapshot does not.
         """
-        samples: tuple[Tensor, ...]
+        if self._latest is not None and self._is_current(self._latest):
+            return self._latest.system
         if callable(self.A) or callable(self.B):
-            samples = sample_panels(self._evaluate, self.horizon, self.breakpoints.tolist())
+            edges, A, B = sample_panels(self._evaluate, self.horizon, self.breakpoints.tolist())
+            times = nodes_between(edges[:-1], edges[1:]).ravel()
         else:
-            samples = self.matrices(0.0)
-        if any(sample.requires_grad for sample in samples):
-            return self._freeze(samples)
-        latest = self._latest
-        if not (latest and latest[0] == self.horizon and all(map(torch.equal, latest[1], samples))):
-            # What is kept must serve in every gradient mode: no graph, and no inference tensors.
-            with torch.inference_mode(False):
-                samples = tuple(sample.clone() for sample in samples)
-                latest = self._latest = (self.horizon, samples, self._freeze(samples))
-        return latest[2]
+            edges, times = None, np.zeros(1)
+            A, B = self._evaluate(times)
+        if A.requires_grad or B.requires_grad:
+            self._latest = None
+            return self._freeze(edges, A, B)
+        # What is kept must serve in every gradient mode: no graph, and no inference tensors.
+        with torch.inference_mode(False):
+            A, B = A.clone(), B.clone()
+            system = self._freeze(edges, A, B)
+            self._latest = _Snapshot(system, times, (A.flatten(0, -3), B.flatten(0, -3)))
+        return system
 
     def extra_repr(self) -> str:
         return (
@@ -160,10 +169,17 @@ class LinearSystem(nn.Module):
 
         return super()._apply(lossless, recurse)
 
-    def _freeze(self, samples: tuple[Tensor, ...]) -> FrozenSystem:
-        if len(samples) == 2:
-            return FrozenSystem(ConstantPropagator(samples[0], samples[1], self.horizon))
-        return FrozenSystem(VaryingPropagator(*samples))
+    def _is_current(self, snapshot: _Snapshot) -> bool:
+        varies = callable(self.A) or callable(self.B)
+        if snapshot.system.horizon != self.horizon or varies != (len(snapshot.times) > 1):
+            return False
+        pairs = zip(self._evaluate(snapshot.times), snapshot.matrices, strict=True)
+        return all(not now.requires_grad and torch.equal(now, then) for now, then in pairs)
+
+    def _freeze(self, edges: Times | None, A: Tensor, B: Tensor) -> FrozenSystem:
+        if edges is None:
+            return FrozenSystem(ConstantPropagator(A[0], B[0], self.horizon))
+        return FrozenSystem(VaryingPropagator(edges, A, B))
 
     def _evaluate(self, times: Times) -> tuple[Tensor, Tensor]:
         A, B = coefficients.evaluate(self.A, "A", times), coefficients.evaluate(self.B, "B", times)

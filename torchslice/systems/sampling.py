@@ -32,7 +32,7 @@ class _Panel(NamedTuple):
 
 def sample_panels(
     evaluate: Evaluate, horizon: float, breakpoints: Sequence[float]
-) -> tuple[Tensor, Tensor, Tensor]:
+) -> tuple[Times, Tensor, Tensor]:
     """Return the edges (P+1,), and A (P, 17, n, n) and B (P, 17, n, m) at each panel's nodes."""
     edges = np.union1d(np.linspace(0, horizon, _FIRST_PANELS + 1), breakpoints)
     pending = [_sample(evaluate, start, end) for start, end in pairwise(edges)]
@@ -58,7 +58,7 @@ def sample_panels(
             )
     panels.sort(key=lambda panel: panel.start)
     return (
-        torch.tensor([0.0, *(panel.end for panel in panels)], dtype=torch.float64),
+        np.array([0.0, *(panel.end for panel in panels)]),
         torch.stack([panel.matrices[0] for panel in panels]),
         torch.stack([panel.matrices[1] for panel in panels]),
     )

@@ -14,6 +14,10 @@ from torchslice.systems.linalg import growth_rate
 
 _MOST_ENTRIES = 1_000_000
 _MOST_CELLS = 100_000
+_GAUSS_POINTS, _GAUSS_WEIGHTS = np.polynomial.legendre.leggauss(16)
+# An interval's two ends, which weigh nothing, and then its Gauss points.
+_BLENDS = np.array([np.r_[2, 0, 1 - _GAUSS_POINTS], np.r_[0, 2, 1 + _GAUSS_POINTS]]) / 2
+_WEIGHTS = np.r_[0, 0, _GAUSS_WEIGHTS] / 2
 
 
 class VaryingPropagator:
@@ -23,8 +27,8 @@ class VaryingPropagator:
     O(log cells) products, and never inverts Φ over more than one cell.
     """
 
-    def __init__(self, edges: Tensor, A: Tensor, B: Tensor) -> None:
-        self.edges = edges.numpy()
+    def __init__(self, edges: Times, A: Tensor, B: Tensor) -> None:
+        self.edges = edges
         rates = growth_rate(A.abs().amax(1)).numpy()
         self.rate = float(rates.max())
         counts = np.maximum(2, np.ceil(rates * np.diff(self.edges)))
@@ -45,8 +49,6 @@ class VaryingPropagator:
         self._B = interpolate(B[panel], fractions)
         drift = interpolate(A[panel], fractions) * torch.from_numpy(self._widths).view(-1, 1, 1, 1)
         self._to_cell_end = _integrate_cells(drift)
-        points, weights = np.polynomial.legendre.leggauss(16)
-        self._points, self._weights = (points + 1) / 2, weights / 2
         self._runs = self._tabulate_runs()
 
     def inputs(self, times: Times) -> Tensor:
@@ -54,50 +56,45 @@ class VaryingPropagator:
         return interpolate(self._B[cell], self._fractions(cell, times[:, None]))[:, 0]
 
     def transition(self, start: Times, end: Times) -> Tensor:
-        first, last, leave, enter = self._split(start, end)
-        transition = self._transition_within(first, start, leave)
-        for run, _ in self._runs_between(first + 1, last):
-            transition = run @ transition
-        if (last > first).any():
-            transition = self._transition_within(last, enter, end) @ transition
-        return transition
+        cells, bounds = self._partial_cells(start, end)
+        to_cell_end = interpolate(self._to_cell_end[cells], self._fractions(cells, bounds))
+        earlier, later = to_cell_end.unbind(-3)
+        head, tail = torch.linalg.solve(later, earlier)
+        for run, _ in self._runs_between(cells[0] + 1, cells[1]):
+            head = run @ head
+        return tail @ head
 
     def span(self, start: Times, end: Times) -> tuple[Tensor, Tensor]:
-        first, last, leave, enter = self._split(start, end)
-        span = self._span_within(first, start, leave)
-        for run in self._runs_between(first + 1, last):
-            span = _compose(span, run)
-        if (last > first).any():
-            span = _compose(span, self._span_within(last, enter, end))
-        return span
+        cells, bounds = self._partial_cells(start, end)
+        head, tail = zip(*self._span_within(cells, bounds), strict=True)
+        for run in self._runs_between(cells[0] + 1, cells[1]):
+            head = _compose(head, run)
+        return _compose(head, tail)
 
-    def _split(self, start: Times, end: Times) -> tuple[NDArray, NDArray, Times, Times]:
-        """Each interval's first and last cell, when it leaves the one and enters the other."""
+    def _partial_cells(self, start: Times, end: Times) -> tuple[NDArray, Times]:
+        """Each interval's first and last cell (2, Q), and the times it spans in them (2, Q, 2)."""
         first = locate(self._cells, start)
         last = np.maximum(first, locate(self._cells, end, "left"))
         leave = np.minimum(end, self._cells[first + 1])
-        return first, last, leave, np.where(last > first, self._cells[last], end)
+        enter = np.maximum(leave, self._cells[last])
+        return np.array([first, last]), np.array([[start, leave], [enter, end]]).swapaxes(1, 2)
 
     def _fractions(self, cell: NDArray, times: Times) -> Times:
         return (times - self._cells[cell, None]) / self._widths[cell, None]
 
-    def _transition_within(self, cell: NDArray, start: Times, end: Times) -> Tensor:
-        ends = interpolate(self._to_cell_end[cell], self._fractions(cell, np.c_[start, end]))
-        return torch.linalg.solve(ends[:, 1], ends[:, 0])
-
-    def _span_within(self, cell: NDArray, start: Times, end: Times) -> tuple[Tensor, Tensor]:
-        low, high = self._fractions(cell, np.c_[start, end]).T
-        fractions = np.c_[low, high, low[:, None] + (high - low)[:, None] * self._points]
+    def _span_within(self, cell: NDArray, bounds: Times) -> tuple[Tensor, Tensor]:
+        fractions = self._fractions(cell, bounds) @ _BLENDS
         to_cell_end = interpolate(self._to_cell_end[cell], fractions)
-        to_end = torch.linalg.inv(to_cell_end[:, 1:2]) @ to_cell_end
-        reach = to_end[:, 2:] @ interpolate(self._B[cell], fractions[:, 2:])
-        weights = torch.from_numpy((end - start)[:, None] * self._weights)
-        return to_end[:, 0], (reach * weights[..., None, None] @ reach.mT).sum(1)
+        to_end = torch.linalg.inv(to_cell_end[..., 1:2, :, :]) @ to_cell_end
+        reach = to_end @ interpolate(self._B[cell], fractions)
+        weights = torch.from_numpy(np.diff(bounds)[..., None, None] * _WEIGHTS[:, None, None])
+        return to_end[..., 0, :, :], (reach * weights @ reach.mT).sum(-3)
 
     def _tabulate_runs(self) -> list[tuple[Tensor, Tensor]]:
         """Level j holds the span of 2ʲ cells from each cell on, and last of all an empty span."""
         count = len(self._widths)
-        transition, gramian = self._span_within(np.arange(count), self._cells[:-1], self._cells[1:])
+        bounds = np.c_[self._cells[:-1], self._cells[1:]]
+        transition, gramian = self._span_within(np.arange(count), bounds)
         identity = torch.eye(transition.shape[-1], dtype=torch.float64)[None]
         runs = [(torch.cat([transition, identity]), torch.cat([gramian, 0 * identity]))]
         while 2 ** len(runs) < count:
@@ -107,7 +104,8 @@ class VaryingPropagator:
 
     def _runs_between(self, first: NDArray, stop: NDArray) -> Iterator[tuple[Tensor, Tensor]]:
         lengths = np.maximum(stop - first, 0)
-        for level, (transitions, gramians) in enumerate(self._runs):
+        for level in range(int(lengths.max(initial=0)).bit_length()):
+            transitions, gramians = self._runs[level]
             taken = lengths & (1 << level)
             if taken.any():
                 index = torch.from_numpy(np.where(taken, first, len(self._widths)))

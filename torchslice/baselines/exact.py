@@ -1,0 +1,147 @@
+"""Optimal transport over a linear system (Chen, Georgiou and Pavon, 2017).
+
+The cheapest input from x to y costs |L y − L Φ(T, 0) x|², so the least energy between two laws is
+the squared Wasserstein distance between their images under those two maps.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, MultivariateNormal
+from torch.nn.utils.rnn import pad_sequence
+
+from torchslice.baselines.coupling import couple_clouds, couple_gaussians
+from torchslice.checks import check_count
+from torchslice.cloud import Cloud, as_cloud
+from torchslice.gaussian.moments import read_gaussians
+from torchslice.rollouts.grid import time_grid
+from torchslice.systems import FrozenSystem, LinearSystem, as_system, realize
+from torchslice.transport.laws import read_pair
+
+_MAX_PAIRS = 50_000_000
+_MAX_ITERATIONS = 100_000_000
+_BYTES_PER_PAIR = 41
+
+
+class _Plan(NamedTuple):
+    """Rows that move together. For Gaussians: the mean, then the columns of a covariance factor."""
+
+    system: FrozenSystem
+    starts: Tensor  # x(0), (..., P, n)
+    displacements: Tensor  # z(T) − z(0), (..., P, n)
+    masses: Tensor | None  # (..., P), or None for Gaussians
+    like: Tensor  # has the results' dtype and device
+
+
+def minimum_energy(
+    source: Any,
+    target: Any,
+    system: Any = None,
+    *,
+    max_pairs: int = _MAX_PAIRS,
+    max_iterations: int = _MAX_ITERATIONS,
+) -> Tensor:
+    """The least ∫ E|u|² dt of any input that takes `source` to `target`, of shape `(...)`.
+
+    Args:
+        source: Points `(..., N, n)`, a `Cloud`, or a `MultivariateNormal`.
+        target: Points `(..., M, n)` or a `Cloud`; a `MultivariateNormal` if the source is one.
+        system: The dynamics; None is ẋ = u on [0, 1].
+        max_pairs: Clouds with a larger N·M are refused. A pair takes about 41 bytes.
+        max_iterations: POT's cap. Reaching it is an error.
+
+    >>> minimum_energy(torch.tensor([[0.0], [1.0]]), torch.tensor([[3.0], [2.0]]))
+    tensor(4.)
+    """
+    plan = _plan(source, target, system, max_pairs, max_iterations)
+    costs = plan.displacements.square().sum(-1)
+    return (costs if plan.masses is None else plan.masses * costs).sum(-1).to(plan.like)
+
+
+def displacement_interpolation(
+    source: Any,
+    target: Any,
+    system: Any = None,
+    times: int | Tensor = 60,
+    *,
+    max_pairs: int = _MAX_PAIRS,
+    max_iterations: int = _MAX_ITERATIONS,
+) -> Cloud | MultivariateNormal:
+    """The law along the path of least energy, with time as its first batch dimension.
+
+    `times` is a step count or a grid; the rest is as in `minimum_energy`. Clouds give a `Cloud`
+    with points `(K+1, ..., P, n)`, one for each pair in the optimal plan, in the source's order.
+    With equal sizes and weights, P = N. Gaussians give a `MultivariateNormal`.
+
+    >>> path = displacement_interpolation(torch.zeros(1, 1), torch.tensor([[2.0]]), times=2)
+    >>> path.points.flatten()
+    tensor([0., 1., 2.])
+    """
+    grid = time_grid(times, 1.0 if system is None else as_system(system).horizon)
+    plan = _plan(source, target, system, max_pairs, max_iterations)
+    steps = realize(plan.system, grid, "planned")
+    states = [plan.starts]
+    for transition, push in zip(steps.transitions, steps.pushes, strict=True):
+        states.append(states[-1] @ transition.mT + plan.displacements @ push.mT)
+    rows = torch.stack(states)
+    if plan.masses is not None:
+        return Cloud(rows.to(plan.like), plan.masses)
+    # QR gives the Cholesky factor without squaring the condition number.
+    triangle = torch.linalg.qr(rows[..., 1:, :]).R.mT
+    factor = triangle * triangle.diagonal(dim1=-2, dim2=-1).sign()[..., None, :]
+    return MultivariateNormal(rows[..., 0, :].to(plan.like), scale_tril=factor.to(plan.like))
+
+
+def _plan(source: Any, target: Any, system: Any, max_pairs: int, max_iterations: int) -> _Plan:
+    check_count(max_pairs, "max_pairs")
+    check_count(max_iterations, "max_iterations")
+    if isinstance(source, Distribution):
+        return _plan_gaussians(source, target, system)
+    start, goal = as_cloud(source, "source"), as_cloud(target, "target")
+    like = read_pair(start, goal)[0].points
+    batch, pairs = like.shape[:-2], start.size * goal.size
+    if pairs > max_pairs:
+        raise ValueError(
+            f"Exact transport between {start.size:,} and {goal.size:,} points needs about "
+            f"{pairs * _BYTES_PER_PAIR / 1e9:.3g} GB of memory: {pairs:,} pairs is more than "
+            f"max_pairs={max_pairs:,}. Compare on a subsample, or raise max_pairs."
+        )
+    frozen = _frozen(system, start.dimension)
+    x, y = (_each(cloud.points, batch, 2) for cloud in (start, goal))
+    a, b = (_each(cloud.probabilities.detach(), batch, 1) for cloud in (start, goal))
+    z0, z1 = x @ frozen.normalizer(0.0).mT, y @ frozen.target_normalizer.mT
+    plans = []
+    for index in range(len(x)):
+        i, j, masses = couple_clouds(z0[index], z1[index], (a[index], b[index]), max_iterations)
+        plans.append((x[index, i], z1[index, j] - z0[index, i], masses))
+    padded = (pad_sequence(list(part), batch_first=True) for part in zip(*plans, strict=True))
+    starts, displacements, masses = (part.reshape(batch + part.shape[1:]) for part in padded)
+    return _Plan(frozen, starts, displacements, masses, like)
+
+
+def _plan_gaussians(source: Any, target: Any, system: Any) -> _Plan:
+    start, goal, like = read_gaussians(source, target)
+    frozen = _frozen(system, start.mean.shape[-1])
+    x, y = (
+        torch.cat([law.mean[..., None], torch.linalg.cholesky(law.covariance)], -1)
+        for law in (start, goal)
+    )
+    z0, z1 = frozen.normalizer(0.0) @ x, frozen.target_normalizer @ y
+    z1 = torch.cat([z1[..., :1], couple_gaussians(z0[..., 1:], z1[..., 1:])], -1)
+    return _Plan(frozen, x.mT, (z1 - z0).mT, None, like)
+
+
+def _each(tensor: Tensor, batch: torch.Size, kept: int) -> Tensor:
+    """One float64 CPU problem per row of a flattened batch."""
+    shape = tensor.shape[-kept:]
+    return tensor.to("cpu", torch.float64).expand(batch + shape).reshape(-1, *shape)
+
+
+def _frozen(system: Any, dimension: int) -> FrozenSystem:
+    system = LinearSystem.integrator_chain(1, dimension) if system is None else as_system(system)
+    frozen = system.frozen()
+    frozen.require_dimension(dimension)
+    return frozen
