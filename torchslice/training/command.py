@@ -1,0 +1,122 @@
+"""LightningCLI for the trainers: a folder for each run, checkpoints, and predictions in a file."""
+
+from __future__ import annotations
+
+import importlib
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import torch
+from jsonargparse import Namespace
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
+from lightning.pytorch.loggers import CSVLogger
+
+from torchslice.files.output import atomic_file
+from torchslice.files.write import check_format
+from torchslice.training import checkpoints
+from torchslice.training.base import SlicedTrainer
+from torchslice.training.data import CloudDataModule
+from torchslice.training.parser import VERSION, Parser, inline_configs
+from torchslice.training.tables import write_predictions
+
+
+class TrainingCLI(LightningCLI):
+    def __init__(self, argv: list[str]) -> None:
+        super().__init__(
+            SlicedTrainer,
+            CloudDataModule,
+            subclass_mode_model=True,
+            args=list(inline_configs(argv)),
+            parser_class=Parser,
+            parser_kwargs={"prog": "torchslice train", "description": "Train with Lightning."},
+            seed_everything_default=0,
+            trainer_defaults={
+                "default_root_dir": "outputs/training",
+                "max_epochs": 10,
+                "num_sanity_val_steps": 0,
+                "enable_model_summary": False,
+            },
+            auto_configure_optimizers=False,
+        )
+
+    def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
+        parser.add_argument("--version", type=int, default=VERSION, help="The config's format.")
+
+    def _prepare_subcommand_parser(self, klass: type, subcommand: str, **kwargs: Any) -> Any:
+        parser = super()._prepare_subcommand_parser(klass, subcommand, **kwargs)
+        if subcommand == "predict":
+            parser.add_argument("--output", type=str, required=True, help="The file to write.")
+        return parser
+
+    @property
+    def settings(self) -> Namespace:
+        return self.config[self.config.subcommand]
+
+    def parse_arguments(self, parser: LightningArgumentParser, args: Any) -> None:
+        super().parse_arguments(parser, args)
+        settings, command = self.settings, self.config.subcommand
+        if settings.version != VERSION:
+            raise ValueError(f"version must be {VERSION}, got {settings.version}")
+        if command == "predict":
+            check_format(Path(settings.output))
+        self._asked = settings.model.clone()
+        if settings.ckpt_path is not None:
+            settings.ckpt_path = _find(str(settings.ckpt_path), settings.trainer.default_root_dir)
+            module, _, name = settings.model.class_path.rpartition(".")
+            trainer = getattr(importlib.import_module(module), name)
+            checkpoints.check_file(settings.ckpt_path, trainer.kind)
+        elif command == "predict":
+            raise ValueError("predict needs --ckpt_path: a checkpoint file, best or last")
+        elif command != "fit":
+            warnings.warn("no --ckpt_path was given, so the model is untrained", stacklevel=1)
+
+    def before_instantiate_classes(self) -> None:
+        """Lightning has by now replaced the model's settings with the checkpoint's."""
+        asked, used = self._asked.get("init_args", {}), self.settings.model.get("init_args", {})
+        if changed := [key for key, value in asked.items() if used.get(key) != value]:
+            names = ", ".join(f"model.{key}" for key in changed)
+            warnings.warn(f"using the checkpoint's {names}, not the config's", stacklevel=1)
+
+    def instantiate_trainer(self, **kwargs: Any) -> Trainer:
+        given = self.config_init[self.config.subcommand].trainer
+        fitting = self.subcommand == "fit"
+        if given.logger is None:
+            kwargs["logger"] = CSVLogger(given.default_root_dir, name="")
+        callbacks = given.callbacks or []
+        callbacks = callbacks if isinstance(callbacks, list) else [callbacks]
+        own = any(isinstance(callback, ModelCheckpoint) for callback in callbacks)
+        if fitting and not own and given.enable_checkpointing is not False:
+            best = ModelCheckpoint(filename="best", monitor="val_loss")
+            kwargs["callbacks"] = [*callbacks, best, ModelCheckpoint(filename="last")]
+        return super().instantiate_trainer(**kwargs)
+
+    def after_fit(self) -> None:
+        folder = self.trainer.log_dir
+        if self.trainer.is_global_zero:
+            metrics = self.trainer.callback_metrics
+            print(*(f"{name} {value:.4g}" for name, value in metrics.items()), sep=", ")
+            print(f"Wrote {folder}")
+
+    def predict(self, **kwargs: Any) -> None:
+        tables = self.datamodule.tables
+        inputs = [self.settings.ckpt_path, *(each.table.path for each in tables.values())]
+        points = torch.cat(self.trainer.predict(**kwargs | {"return_predictions": True}))
+        points = torch.cat(self.model.shards.share(points))
+        if self.trainer.is_global_zero:
+            with atomic_file(self.settings.output, inputs) as staged:
+                write_predictions(staged, points, tables.get("source"))
+            print(f"Wrote {len(points):,} points to {self.settings.output}")
+
+
+def _find(checkpoint: str, root: str) -> str:
+    """The path as given, or for "best" and "last" that checkpoint of the newest run in `root`."""
+    if checkpoint not in ("best", "last"):
+        return checkpoint
+    found = list(Path(root).glob(f"version_*/checkpoints/{checkpoint}.ckpt"))
+    if not found:
+        raise ValueError(f"no run in {root} has a {checkpoint}.ckpt; run fit first, or give a path")
+    return str(max(found, key=os.path.getmtime))

@@ -1,0 +1,150 @@
+"""Distil a planned rollout into a neural feedback, by flow matching on its coupling."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchslice.checks import check_count
+from torchslice.cloud import as_cloud
+from torchslice.rollouts.grid import time_grid
+from torchslice.rollouts.planned import PlannedRollout
+from torchslice.systems import LinearSystem
+from torchslice.training.arguments import positive
+from torchslice.training.base import Metrics, SlicedTrainer, check_states, checked_system
+from torchslice.training.batches import Batch, derive_seed, whole_batch
+from torchslice.training.data import CloudDataModule
+from torchslice.training.feedback import TIME_FEATURES, ClosedLoop, CommandField, control, simulate
+from torchslice.training.networks import MLP
+
+_GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
+_TRAINING_TIMES = 256
+
+
+class FeedbackDistillation(SlicedTrainer):
+    """Learn a feedback u(t, x) that steers each particle alone as the plan steers the cloud.
+
+    The training clouds are planned once. The plan gives each particle a normalized displacement
+    δ and the cheapest input for it, u = Cₜᵀ δ. The network regresses δ on (t, x) along those
+    paths, so u(t, x) = Cₜᵀ E[δ | x(t) = x] moves the source through the same laws.
+
+    Args:
+        dimension: n, the size of the state.
+        system: The dynamics; by default ẋ = u over [0, 1].
+        network: Maps (N, n + 5), the state and five features of time, to (N, n). By default an MLP.
+        learning_rate: Adam's initial rate.
+        seed: Fixes the plan and the training times.
+    """
+
+    kind = "FeedbackDistillation"
+
+    def __init__(
+        self,
+        dimension: int,
+        system: LinearSystem | None = None,
+        *,
+        network: nn.Module | None = None,
+        learning_rate: float = 5e-3,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(learning_rate, seed, system=system, network=network)
+        self.dimension = check_count(dimension, "dimension")
+        self.system = checked_system(system, dimension)
+        self.horizon = 1.0 if self.system is None else self.system.horizon
+        network = MLP(dimension + TIME_FEATURES, dimension) if network is None else network
+        self.field = CommandField(network, dimension)
+
+    def forward(self, t: float | Tensor, x: Tensor) -> Tensor:
+        """The input u (..., m) at time t in [0, T], for states x (..., n)."""
+        time = torch.as_tensor(t, dtype=torch.float64, device="cpu")
+        # A float32 clock may round the horizon up.
+        if time.ndim or not 0 <= time <= self.horizon * (1 + 2e-7):
+            raise ValueError(f"t must be one time in [0, {self.horizon}], got {t}.")
+        states, shape = self._states(x)
+        system = None if self.system is None else self.system.frozen()
+        u = control(self.field, system, time.clamp(max=self.horizon), states)
+        return u.reshape(*shape[:-1], -1)
+
+    def steer(self, x: Tensor, times: int | Tensor = 20, *, tolerance: float = 1e-5) -> ClosedLoop:
+        """Run the closed loop from states x (..., n), or from one state (n,), with torchdiffeq.
+
+        `times` says where to record: a count of equal steps, or a tensor that starts at 0.
+        """
+        states, shape = self._states(x)
+        grid = time_grid(times, self.horizon)
+        path = simulate(self.field, self.system, states, grid, positive(tolerance, "tolerance"))
+        return ClosedLoop(grid, path.states.reshape(-1, *shape), path.energies.reshape(shape[:-1]))
+
+    def _states(self, x: Any) -> tuple[Tensor, torch.Size]:
+        x = torch.as_tensor(x, device=self.device)
+        if x.shape[-1:] != (self.dimension,):
+            raise ValueError(f"x must be (..., {self.dimension}), got {tuple(x.shape)}.")
+        return as_cloud(x.reshape(-1, self.dimension), "x").points, x.shape
+
+    @torch.no_grad()
+    def on_fit_start(self) -> None:
+        data = getattr(self.trainer, "datamodule", None)
+        if not isinstance(data, CloudDataModule):
+            raise ValueError(
+                "FeedbackDistillation plans the whole training set, so it needs "
+                "fit(model, datamodule=CloudDataModule(source, target))."
+            )
+        source, target = data.training_clouds
+        starts = source.points.to(self.device, torch.float64)
+        self._commands = self._plan(whole_batch(source, target, self.trainer), starts)
+        self._progress = torch.linspace(0, 1, _TRAINING_TIMES, dtype=torch.float64).to(self.device)
+        if self.system is not None:
+            system, times = self.system.frozen(), self.horizon * self._progress.cpu()
+            self._transitions = system.transition(times, 0.0).to(self.device)
+            self._pushes = (system.gramian(0.0, times) @ system.normalizer(times).mT).to(
+                self.device
+            )
+        _, states = self._on_paths(starts, torch.arange(len(starts), device=self.device), 0)
+        self.field.calibrate(states, self._commands, source.probabilities.to(self.device))
+
+    def _plan(self, batch: Batch, starts: Tensor) -> Tensor:
+        """The normalized displacement of every training point, of which this rank plans a share."""
+        check_states(batch, self.dimension)
+        batch = batch._replace(source=batch.source.double(), target=batch.target.double())
+        batch = self.transfer_batch_to_device(batch, self.device, 0)
+        planner = PlannedRollout(
+            self.system, self.discrepancy(None, derive_seed(self.seed)), times=1
+        )
+        goals = planner(*batch.clouds()).final
+        goals = torch.cat(self.shards.share(goals.cpu())).to(self.device)
+        if self.system is None:
+            return goals - starts
+        first, last = (self.system.normalizer(t).to(starts) for t in (0.0, self.horizon))
+        return goals @ last.T - starts @ first.T
+
+    def _on_paths(self, starts: Tensor, rows: Tensor, seed: int) -> tuple[Tensor, Tensor]:
+        """A random t/T for each of these training points, and its planned state then."""
+        # The time depends on the row and the step, not on which rank holds the point.
+        phases = (rows.double() * _GOLDEN_RATIO + seed / 2**32) % 1
+        steps = (phases * _TRAINING_TIMES).long()
+        progress, commands = self._progress[steps], self._commands[rows]
+        if self.system is None:
+            return progress, starts + progress[:, None] * commands
+        states = (
+            self._transitions[steps] @ starts[..., None] + self._pushes[steps] @ commands[..., None]
+        )
+        return progress, states[..., 0]
+
+    def objective(self, batch: Batch, seed: int) -> Metrics:
+        assert batch.rows is not None  # on_fit_start has required the data module
+        progress, states = self._on_paths(batch.source.double(), batch.rows, seed)
+        errors = (self.field(progress, states) - self._commands[batch.rows]) / self.field.scales[1]
+        return {"loss": self.mean(errors.square().mean(1))}
+
+    def evaluate(self, batch: Batch, seed: int) -> Metrics:
+        check_states(batch, self.dimension)
+        path = self.steer(batch.source, 1, tolerance=1e-4)
+        metrics = self.arrival(path.final, batch)
+        energy = self.mean(path.energies, batch.source_weights)
+        return {"loss": metrics["distance"] ** 2, **metrics, "energy": energy}
+
+    def move(self, batch: Batch, seed: int) -> Tensor:
+        return self.steer(batch.source, 1).final

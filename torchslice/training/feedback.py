@@ -1,0 +1,114 @@
+"""A neural feedback law, and its closed loop."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torchdiffeq import odeint
+
+from torchslice.systems import LinearSystem
+from torchslice.systems.frozen import FrozenSystem
+
+TIME_FEATURES = 5
+
+
+class ClosedLoop(NamedTuple):
+    """`times` (K+1,), `states` (K+1, ..., n), and each particle's ∫|u|² dt as `energies` (...)."""
+
+    times: Tensor
+    states: Tensor
+    energies: Tensor
+
+    @property
+    def final(self) -> Tensor:
+        return self.states[-1]
+
+
+class CommandField(nn.Module):
+    """Estimates a particle's whole normalized displacement from its state and the time.
+
+    The network sees, and returns, standardized columns.
+    """
+
+    centres: Tensor
+    scales: Tensor
+    calibrated: Tensor
+
+    def __init__(self, network: nn.Module, dimension: int) -> None:
+        super().__init__()
+        self.network = network
+        # Row 0 is of the states, and row 1 of the displacements.
+        self.register_buffer("centres", torch.zeros(2, dimension))
+        self.register_buffer("scales", torch.ones(2, dimension))
+        self.register_buffer("calibrated", torch.tensor(False))
+
+    def calibrate(self, states: Tensor, commands: Tensor, probabilities: Tensor) -> None:
+        """Set the units, once: a network that has learnt in them must keep them."""
+        if self.calibrated:
+            return
+        both = torch.stack([states, commands]).double()
+        centres = probabilities @ both
+        scales = (probabilities @ (both - centres[:, None]).square()).sqrt()
+        # A constant column has no scale of its own.
+        fallback = torch.where(scales[0] > 1e-9 * centres[0].abs(), scales[0], 1.0)
+        self.centres.copy_(centres)
+        self.scales[0] = fallback
+        self.scales[1] = scales[1].maximum(1e-4 * centres[1].abs() + 1e-18)
+        self.calibrated.fill_(True)
+
+    def forward(self, progress: Tensor, x: Tensor) -> Tensor:
+        """`progress` is t/T, a scalar or (N,); x is (N, n)."""
+        angle = math.pi * progress.to(x).expand(len(x))
+        clock = [
+            angle - math.pi / 2,
+            angle.cos(),
+            angle.sin(),
+            (2 * angle).cos(),
+            (2 * angle).sin(),
+        ]
+        inputs = torch.cat([(x - self.centres[0]) / self.scales[0], torch.stack(clock, 1)], 1)
+        outputs = self.network(inputs.to(self.scales.dtype))
+        if outputs.shape != x.shape:
+            raise ValueError(f"network must return {tuple(x.shape)}, got {tuple(outputs.shape)}.")
+        return self.centres[1] + self.scales[1] * outputs.to(x.dtype)
+
+
+def control(field: CommandField, system: FrozenSystem | None, t: Tensor, x: Tensor) -> Tensor:
+    """u = Cₜᵀ δ(t, x), for x (N, n)."""
+    if system is None:
+        return field(t, x)
+    return field(t / system.horizon, x) @ system.input_map(t).to(x)
+
+
+def simulate(
+    field: CommandField, system: LinearSystem | None, start: Tensor, times: Tensor, tolerance: float
+) -> ClosedLoop:
+    """Integrate ẋ = A x + B u(t, x) and the energy from `start` (N, n), in float64."""
+    centre = field.centres[0].double()
+    frozen = None if system is None else system.frozen()
+
+    def slope(t: Tensor, state: Tensor) -> Tensor:
+        t = t.cpu().clamp(max=times[-1])  # an adaptive step may overshoot the horizon
+        x = centre + state[:, :-1]
+        velocity = u = control(field, frozen, t, x)
+        if system is not None:
+            A, B = (matrix.to(x) for matrix in system.matrices(t))
+            velocity = x @ A.T + u @ B.T
+        return torch.cat([velocity, u.square().sum(1, keepdim=True)], 1)
+
+    energy_scale = (field.scales[1].square() + field.centres[1].square()).sum()
+    path = odeint(
+        slope,
+        nn.functional.pad(start.double() - centre, (0, 1)),
+        times.to(start.device),
+        rtol=tolerance,
+        atol=tolerance * torch.cat([field.scales[0], energy_scale[None]]).double(),
+        # The worst particle sets the step, so company never makes a particle less accurate.
+        options={"norm": lambda error: error.abs().max()},
+    )
+    return ClosedLoop(
+        times, (centre + path[..., :-1]).to(start.dtype), path[-1, :, -1].to(start.dtype)
+    )

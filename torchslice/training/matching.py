@@ -1,0 +1,104 @@
+"""Train a generator or an encoder with the sliced loss."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor, nn
+
+from torchslice.checks import check_count
+from torchslice.cloud import Cloud
+from torchslice.training.arguments import positive
+from torchslice.training.base import Metrics, SlicedTrainer
+from torchslice.training.batches import Batch
+
+
+class SlicedMatching(SlicedTrainer):
+    """Minimize SW₂²(network(source), target).
+
+    A generator takes noise to data; an encoder takes data to a prior. With a decoder, the loss
+    gains reconstruction_weight · E|decoder(network(x)) − x|² / (numbers in x).
+
+    Args:
+        network: Maps a batch of source points (N, ...) to points of the target's size.
+        decoder: Maps the network's outputs back to the source.
+        reconstruction_weight: The weight of the decoder's error; 1 if not given.
+        directions: Fresh directions in each step.
+        bins: Use histograms of this many bins in place of sorting.
+        learning_rate: Adam's initial rate.
+        seed: Fixes the directions.
+    """
+
+    kind = "SlicedMatching"
+
+    def __init__(
+        self,
+        network: nn.Module,
+        *,
+        decoder: nn.Module | None = None,
+        reconstruction_weight: float | None = None,
+        directions: int = 64,
+        bins: int | None = None,
+        learning_rate: float = 3e-3,
+        seed: int = 0,
+    ) -> None:
+        super().__init__(learning_rate, seed, network=network, decoder=decoder)
+        if decoder is None and reconstruction_weight is not None:
+            raise ValueError("reconstruction_weight needs a decoder.")
+        self.network, self.decoder = network, decoder
+        weight = 1.0 if reconstruction_weight is None else reconstruction_weight
+        self.reconstruction_weight = positive(weight, "reconstruction_weight")
+        self.directions = check_count(directions, "directions")
+        self.bins = None if bins is None else check_count(bins, "bins", 2)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.network(x)
+
+    def objective(self, batch: Batch, seed: int) -> Metrics:
+        outputs = self._outputs(batch)
+        moved = Cloud(outputs.flatten(1), batch.source_weights)
+        target = Cloud(batch.target.flatten(1), batch.target_weights)
+        loss = self.discrepancy(self.directions, seed, self.bins)(moved, target).squared_distance
+        return self._with_reconstruction({"loss": loss}, outputs, batch)
+
+    def evaluate(self, batch: Batch, seed: int) -> Metrics:
+        outputs = self._outputs(batch)
+        flat = batch._replace(source=batch.source.flatten(1), target=batch.target.flatten(1))
+        metrics = self.arrival(outputs.flatten(1), flat)
+        return self._with_reconstruction(
+            {"loss": metrics["distance"] ** 2, **metrics}, outputs, batch
+        )
+
+    def move(self, batch: Batch, seed: int) -> Tensor:
+        return self._outputs(batch)
+
+    def _outputs(self, batch: Batch) -> Tensor:
+        outputs = _run(self.network, batch.source, "network", batch.target)
+        if not self.training and not torch.isfinite(outputs).all():
+            raise ValueError("the network gives NaN or infinity; lower learning_rate.")
+        return outputs
+
+    def _with_reconstruction(self, metrics: Metrics, outputs: Tensor, batch: Batch) -> Metrics:
+        if self.decoder is None:
+            return metrics
+        decoded = _run(self.decoder, outputs, "decoder", batch.source)
+        errors = (decoded.flatten(1) - batch.source.flatten(1)).square().mean(1)
+        error = self.mean(errors, batch.source_weights)
+        loss = metrics["loss"] + self.reconstruction_weight * error
+        return {**metrics, "loss": loss, "reconstruction": error}
+
+
+def _run(network: nn.Module, inputs: Tensor, name: str, like: Tensor) -> Tensor:
+    try:
+        outputs = network(inputs)
+    except RuntimeError as error:
+        if "shapes cannot be multiplied" not in str(error):
+            raise
+        raise ValueError(
+            f"the {name} does not take points of shape {tuple(inputs.shape[1:])}: {error}."
+        ) from error
+    if outputs.ndim < 2 or (len(outputs), outputs[0].numel()) != (len(inputs), like[0].numel()):
+        raise ValueError(
+            f"the {name} must return shape {(len(inputs), *like.shape[1:])} to match the data, "
+            f"got {tuple(outputs.shape)}."
+        )
+    return outputs

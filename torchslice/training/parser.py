@@ -1,0 +1,61 @@
+"""Lightning's argument parser, with configs read as people save them and errors in one line."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NoReturn
+
+import yaml
+from lightning.pytorch.cli import LightningArgumentParser
+
+from torchslice.files.config import compose_config
+
+VERSION = 1
+
+
+class Parser(LightningArgumentParser):
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        raise ValueError(_summary(message)) from ex
+
+
+def inline_configs(argv: list[str]) -> Iterator[str]:
+    """The arguments, with each config file replaced by its tidied text."""
+    words = iter(argv)
+    for word in words:
+        flag, equals, value = word.partition("=")
+        if flag not in ("-c", "--config"):
+            yield word
+            continue
+        if not (value := value if equals else next(words, "")):
+            raise ValueError(f"{flag} needs the name of a YAML file")
+        yield f"--config={_tidied(Path(value))}"
+
+
+def _tidied(path: Path) -> str:
+    root = compose_config(path, VERSION)
+    if not isinstance(root, yaml.MappingNode):
+        raise ValueError(f"{path} must hold `key: value` lines, such as `model:` and `data:`")
+    _refuse_repeats(root, path, set())
+    return yaml.serialize(root, allow_unicode=True)
+
+
+def _refuse_repeats(node: yaml.Node, path: Path, visited: set[int]) -> None:
+    """YAML would keep the last of two equal keys, and say nothing."""
+    if id(node) in visited or isinstance(node, yaml.ScalarNode):
+        return
+    visited.add(id(node))
+    children: list[Any] = node.value
+    if isinstance(node, yaml.MappingNode):
+        seen = set()
+        for key, _ in node.value:
+            if (name := str(key.value)) in seen:
+                raise ValueError(f"{path}, line {key.start_mark.line + 1}: {name} is given twice")
+            seen.add(name)
+        children = [value for _, value in node.value]
+    for child in children:
+        _refuse_repeats(child, path, visited)
+
+
+def _summary(message: str) -> str:
+    return " ".join(message.split())
