@@ -86,6 +86,13 @@ def test_a_grey_reference_gives_pure_grey():
     assert (result - result[0]).abs().max() < 1e-5
 
 
+def test_a_grey_source_is_toned_without_winding_through_the_palette():
+    look = ColorMap().fit(FLOWER[1:2], CHINA)
+    lab = rgb2lab(pixels(look(RAMP[:, :1, :200] / 255)))
+    assert np.abs(np.diff(lab[:, 1:], axis=0)).sum() < 100
+    assert (np.maximum.accumulate(lab[:, 0]) - lab[:, 0]).max() < 1
+
+
 def test_recovers_a_tone_curve():
     curved = (SOURCE / 255) ** 1.6
     assert (recolor(SOURCE / 255, curved) - curved).abs().mean() * 255 < 2
@@ -158,7 +165,7 @@ def test_the_fit_ignores_ambient_state_and_leaves_it_alone():
     state = torch.get_rng_state()
     torch.set_default_dtype(torch.float64)
     try:
-        with torch.autocast("cpu", torch.bfloat16), torch.inference_mode():
+        with torch.autocast("cpu", torch.bfloat16), torch.inference_mode(), torch.device("meta"):
             assert torch.equal(recolor(SOURCE, REFERENCE), expected)
     finally:
         torch.set_default_dtype(torch.float32)

@@ -57,7 +57,7 @@ class ColorMap(nn.Module):
         Each is an image, a batch, or an iterable of these in any sizes, which is read once.
         A pixel counts in proportion to its alpha and its mask.
         """
-        with torch.no_grad(), torch.autocast("cpu", enabled=False), torch.device("cpu"):
+        with torch.no_grad(), torch.autocast("cpu", enabled=False):
             goal = palette(reference, reference_mask, ("reference", "reference_mask"))
             start = palette(source, mask, ("source", "mask"))
             table, self.residual = fit_table(start, goal)

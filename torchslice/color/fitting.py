@@ -19,18 +19,20 @@ from torchslice.discrepancy import SlicedDiscrepancy
 # The first transport decides which colour goes where. Weighting lightness keeps its order, and
 # with it the picture's shapes; it also leans less on chroma, which JPEG stores coarsely.
 _FIRST_LIGHTNESS_WEIGHT = 6.0
-_FIRST_STEPS = 24
+_FIRST_STEPS = 12
 _FIRST_WIDTHS = (8.0, 4.0, 2.0, 1.0, 1.0)
 _LIGHTNESS_WEIGHT = 2.0
-_STEPS = 2
+_STEPS = 3
 _WIDTHS = (1.0, 0.5)
 _MAX_ROUNDS = 16
-_FRAMES = 3
+_FRAMES = 4
 # Matched means this fraction of the distance left, or less than half an 8-bit level.
 _TOLERANCE = 0.015
 _INVISIBLE = 0.5 / 255
 # Once two rounds gain less than this, more only fold the table, which shows as bands of hue.
 _WORTHWHILE = 0.08
+# A source this close to one line of the colour cube is grey or toned.
+_MONOCHROME = 2 / 255
 
 
 def fit_table(source: Tensor, target: Tensor) -> tuple[Tensor, float]:
@@ -51,6 +53,7 @@ def fit_table(source: Tensor, target: Tensor) -> tuple[Tensor, float]:
     if initial == 0:
         return identity(), 0.0
     table = _match_mean(source, target)
+    monochrome = torch.linalg.eigvalsh(source.double().T.cov())[1] < _MONOCHROME**2
     distances: list[float] = []
     for done in range(_MAX_ROUNDS + 1):
         mapped = look_up(table.clamp(0, 1), source)
@@ -60,7 +63,9 @@ def fit_table(source: Tensor, target: Tensor) -> tuple[Tensor, float]:
         distances.append(distance)
         if matched or stalled or done == _MAX_ROUNDS:
             break
-        if done == 0:
+        if monochrome:
+            goal = _pair_by_lightness(source, target)
+        elif done == 0:
             goal = transport(source, _FIRST_LIGHTNESS_WEIGHT, _FIRST_STEPS)
         else:
             goal = transport(mapped, _LIGHTNESS_WEIGHT, _STEPS)
@@ -68,6 +73,14 @@ def fit_table(source: Tensor, target: Tensor) -> tuple[Tensor, float]:
             table += smooth(goal - look_up(table, source), width)
         table.clamp_(0, 1)
     return _flatten_like(table, target).clamp(0, 1), distance / initial
+
+
+def _pair_by_lightness(source: Tensor, target: Tensor) -> Tensor:
+    """1-D transport along L*. A line of greys could fill a palette only by winding through it."""
+    source_order, target_order = (
+        rgb_to_lab(each)[:, 0].argsort(stable=True) for each in (source, target)
+    )
+    return target[target_order][source_order.argsort()]
 
 
 def _match_mean(source: Tensor, target: Tensor) -> Tensor:

@@ -10,12 +10,12 @@ from torch import Tensor
 
 from torchslice.color.tensors import ImageLike, as_images, as_mask, to_unit
 
-PALETTE_SIZE = 8192
-_PIXELS_READ = 2**19  # of each image
+PALETTE_SIZE = 4096
+_PIXELS_READ = 2**17  # of each image
 _POOL_SIZE = 2**17  # colours carried from one image to the next
 
 # A 10-bit number with two zeros after each bit, to interleave three of them.
-_SPREAD = sum(((np.arange(1024) >> bit) & 1) << (3 * bit) for bit in range(10))
+_SPREAD = np.array([int(f"{number:b}", 8) for number in range(1024)])
 
 
 def palette(

@@ -40,7 +40,7 @@ def weaken(table: Tensor, strength: float) -> Tensor:
 
 
 class Smoother:
-    """Spread values known at fixed `colors` (N, 3) over the nodes, as Gaussian local means."""
+    """Spread values known at CPU `colors` (N, 3) over the nodes, as Gaussian local means."""
 
     # Far from the colours the mean fades to 0, so that a stray pixel cannot bend the table.
     _PRIOR_MASS = 1e-3
@@ -48,15 +48,16 @@ class Smoother:
     def __init__(self, colors: Tensor) -> None:
         position = colors * (SIZE - 1)
         cell = position.floor().clamp(max=SIZE - 2)
-        corners = torch.cartesian_prod(*[torch.arange(2)] * 3)
+        corners = torch.cartesian_prod(*[torch.arange(2, device="cpu")] * 3)
         fraction = (position - cell)[:, None]
         self._shares = torch.where(corners == 1, fraction, 1 - fraction).prod(-1) / len(colors)
-        self._nodes = ((cell.long()[:, None] + corners) * SIZE ** torch.arange(3)).sum(-1).flatten()
+        red, green, blue = (cell.long()[:, None] + corners).flatten(0, 1).T
+        self._nodes = (blue * SIZE + green) * SIZE + red
         self._mass = self._deposit(torch.ones_like(colors[:, :1]))
 
     def __call__(self, values: Tensor, width: float) -> Tensor:
         """`values` (N, 3) as a table; `width` is the Gaussian's deviation, in cells."""
-        steps = torch.arange(SIZE, dtype=values.dtype)
+        steps = torch.arange(SIZE, dtype=values.dtype, device="cpu")
         kernel = torch.exp(-0.5 * ((steps[:, None] - steps) / width) ** 2)
         kernel[kernel < 1e-6] = 0  # denormal products are slow
         sums = torch.cat([self._deposit(values), self._mass]) @ kernel

@@ -60,7 +60,8 @@ def read_picture(path: PathLike) -> Picture:
     dpi = raster.dpi if raster.dpi and all(1 < each < 65536 for each in raster.dpi) else None
     if dpi and raster.orientation in (5, 6, 7, 8):
         dpi = dpi[::-1]
-    return Picture(np.require(_upright(pixels, raster.orientation), None, "CW"), raster.exif, dpi)
+    pixels = np.require(_upright(pixels, raster.orientation), requirements=["C", "W"])
+    return Picture(pixels, raster.exif, dpi)
 
 
 def _upright(pixels: np.ndarray, orientation: int) -> np.ndarray:

@@ -17,14 +17,14 @@ from torchslice.files.image_profiles import png_profile
 MAX_PIXELS = 250_000_000
 
 _PHOTOMETRIC = tifffile.PHOTOMETRIC
-_TIFF_SPACES = {
+_TIFF_SPACES: dict[int, tuple[str, int]] = {
     _PHOTOMETRIC.MINISWHITE: ("gray", 1),
     _PHOTOMETRIC.MINISBLACK: ("gray", 1),
     _PHOTOMETRIC.PALETTE: ("rgb", 1),
     _PHOTOMETRIC.RGB: ("rgb", 3),
     _PHOTOMETRIC.SEPARATED: ("cmyk", 4),
 }
-_UNITS_PER_INCH = {tifffile.RESUNIT.INCH: 1.0, tifffile.RESUNIT.CENTIMETER: 2.54}
+_UNITS_PER_INCH: dict[int, float] = {tifffile.RESUNIT.INCH: 1.0, tifffile.RESUNIT.CENTIMETER: 2.54}
 
 
 class UnsupportedImage(ValueError):
@@ -129,7 +129,7 @@ def tiff(file: BinaryIO) -> Raster:
             orientation=page.tags.valueof("Orientation", 1),
             dpi=(page.resolution[0] * units, page.resolution[1] * units) if units else None,
             has_more_frames=page.imagedepth > 1
-            or any(not other.keyframe.is_reduced for other in container.pages[1:3]),
+            or any(not other.aspage().is_reduced for other in container.pages[1:3]),
         )
 
 
