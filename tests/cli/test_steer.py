@@ -187,10 +187,10 @@ def test_demo(command, monkeypatch):
     monkeypatch.setattr("torchslice.cli.demo._SIZE", (48, 32))
     result = command("demo")
     assert (result.status, result.err) == (0, "")
-    assert "Rachel Michetti, CC0" in result.out
+    assert "Stefan van der Walt, CC0" in result.out
     folder = Path("outputs/demo")
     figures = json.loads((folder / "summary.json").read_text())
     assert figures["final_distance"] < 0.02 * figures["initial_distance"]
     red, _, blue = np.loadtxt(folder / "final.csv", delimiter=",", skiprows=1).mean(0)
-    assert red > 2 * blue  # the night sky has turned the colour of coffee
+    assert blue > red  # the tabby has taken the colours of dusk
     assert {path.suffix for path in folder.iterdir()} == {".npz", ".csv", ".json", ".png"}

@@ -14,8 +14,8 @@ if TYPE_CHECKING:
     import numpy as np
 
 # Both are inside the scikit-image wheel, unlike most of skimage.data.
-_SOURCE = "rocket.jpg", "Falcon 9 launch pad: SpaceX, public domain"
-_TARGET = "coffee.png", "Coffee cup: Rachel Michetti, CC0"
+_SOURCE = "chelsea.png", "Chelsea the cat: Stefan van der Walt, CC0"
+_TARGET = "rocket.jpg", "Falcon 9 on its pad: SpaceX, public domain"
 _SIZE = 240, 160
 _CHANNELS = ["red", "green", "blue"]
 

@@ -20,7 +20,9 @@ def draw_steering(file: Path, path: Trajectory, target: Cloud, names: list[str] 
     axes = figure.subplot_mosaic("abc;abd", width_ratios=[3, 3, 2])
     plot.trajectories(path, target, ax=axes["a"])
     plot.snapshot(path, target, ax=axes["b"])
-    plot.distance(path, target, ax=axes["c"]).set_ylabel("sliced distance")
+    # On a large cloud the curve would otherwise cost as much as the run.
+    directions = 96 if len(path.final) <= 100_000 else 24
+    plot.distance(path, target, ax=axes["c"], directions=directions).set_ylabel("sliced distance")
     plot.energy(path, ax=axes["d"])
     if names and len(names) == 1:
         axes["a"].set_ylabel(names[0], parse_math=False)

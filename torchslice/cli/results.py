@@ -33,9 +33,7 @@ def roll_out(settings: Settings, source: Cloud, target: Cloud) -> tuple[Trajecto
         path = rollout(source, target)
     seconds = time.perf_counter() - start
     initial, final = distances([source, Cloud(path.final, source.weights)], target, settings.seed)
-    energy = float(path.energy)
-    if not np.isfinite([initial, final, energy]).all():
-        raise ValueError("the distance or the energy overflowed; rescale the points or the system")
+    (energy,) = _finite([float(path.energy)])
     planned = path.converged is not None
     return path, {
         "version": FORMAT_VERSION,
@@ -63,7 +61,13 @@ def distances(clouds: list[Cloud], target: Cloud, seed: int) -> list[float]:
     whole_frames = -(-_MEASURED_DIRECTIONS // dimension) * dimension
     measure = SlicedDiscrepancy(frames(whole_frames, dimension, generator))
     with torch.no_grad():
-        return [float(measure(cloud, target).distance) for cloud in clouds]
+        return _finite([float(measure(cloud, target).distance) for cloud in clouds])
+
+
+def _finite(figures: list[float]) -> list[float]:
+    if not np.isfinite(figures).all():
+        raise ValueError("the distance or the energy overflowed; rescale the points or the system")
+    return figures
 
 
 def save(folder: Path, path: Trajectory, summary: dict[str, Any], names: list[str] | None) -> None:
