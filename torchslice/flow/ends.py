@@ -57,6 +57,8 @@ def as_end(law: Cloud | GaussianMixture, name: str, seed: int) -> Sample | Densi
             f"{name} must be one law, not a batch of shape {tuple(law.batch_shape)}; "
             "fit a flow to each, or reshape the points to (N, n)"
         )
+    if (law.points if isinstance(law, Cloud) else law.means).is_meta:
+        raise ValueError(f"{name} is on the meta device, so it has no values to fit.")
     if isinstance(law, Cloud):
         return _shuffled(law, np.random.default_rng(seed))
     factors, failed = torch.linalg.cholesky_ex(_on_host(law.covariances))

@@ -15,7 +15,7 @@ from torchslice.flow.knots import layer_knots
 from torchslice.flow.samples import Sample
 
 MAX_DIRECTIONS = 16  # in one layer
-SEARCH_POINTS = 1024
+SEARCH_POINTS = 2048
 SEARCH_STEPS = 12
 BLUR = 0.01  # without it, layers would squeeze onto repeated points until the inverse was lost
 GOLDEN = (math.sqrt(5) - 1) / 2

@@ -45,6 +45,9 @@ class SlicedFlow(StoredFlow):
     (True, torch.Size([3, 2]), torch.Size([5]))
     """
 
+    max_layers: int
+    tolerance: float
+
     def __init__(
         self, seed: int | None = None, *, max_layers: int = 400, tolerance: float = 0.1
     ) -> None:

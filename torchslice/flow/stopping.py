@@ -46,6 +46,17 @@ class HeldOutDistance:
         nearest = (there.numpy() @ moved.masses + back.numpy() @ self.target.masses) / 2
         return math.log(nearest + sliced.square().mean().sqrt().item() / 4)
 
+    def gain(self, layer: Layer, before: Sample, after: Sample) -> float:
+        """The fall in W₂² along the layer's own directions. It is negative for fitted noise.
+
+        In many dimensions, a few informative directions are lost in the overall score.
+        """
+        if len(before.values) <= 2:
+            return 0.0
+        target = self.target.along(layer.frame)
+        old, new = (row_distances(each.along(layer.frame), target) for each in (before, after))
+        return (old.square() - new.square()).sum().item()
+
 
 class HeldOutDivergence(NamedTuple):
     """The Kullback–Leibler divergence to a known density, up to a constant."""
@@ -54,6 +65,9 @@ class HeldOutDivergence(NamedTuple):
 
     def __call__(self, moved: Sample, log_det: Tensor) -> float:
         return -float((self.target.log_prob(moved.values.T) + log_det).numpy() @ moved.masses)
+
+    def gain(self, layer: Layer, before: Sample, after: Sample) -> float:
+        return 0.0  # a likelihood adds up over directions, so it loses none
 
 
 def best_layers(
@@ -69,13 +83,16 @@ def best_layers(
     best_depth = mark_depth = 0
     while len(taken) < min(limit, mark_depth + PATIENCE):
         log_slopes: list[Tensor] = []
+        gain = 0.0
         for layer in itertools.islice(layers, min(CHECK_EVERY, limit - len(taken))):
-            moved = layer.move(moved, log_slopes)
+            before, moved = moved, layer.move(moved, log_slopes)
+            gain += score.gain(layer, before, moved)
             taken.append(layer)
         log_det = sum(log_slopes, log_det)
         value = score(moved, log_det)
-        if value < best:
-            best, best_depth = value, len(taken)
-        if value < mark - PROGRESS:
-            mark, mark_depth = value, len(taken)
+        confirmed = gain > BLUR**2 * CHECK_EVERY and value < best + PROGRESS
+        if confirmed or value < best:
+            best, best_depth = min(best, value), len(taken)
+        if confirmed or value < mark - PROGRESS:
+            mark, mark_depth = min(mark, value), len(taken)
     return taken[:best_depth], mark_depth == limit

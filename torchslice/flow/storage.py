@@ -80,7 +80,7 @@ class StoredFlow(nn.Module):
                 destination[prefix + name] = torch.tensor(getattr(self, name))
         super()._save_to_state_dict(destination, prefix, keep_vars)
 
-    def _load_from_state_dict(  # type: ignore[override]
+    def _load_from_state_dict(
         self,
         state_dict: dict[str, Any],
         prefix: str,

@@ -1,0 +1,17 @@
+import pytest
+
+from experiments.runner import execute
+
+
+@pytest.mark.filterwarnings("ignore::torchslice.ConvergenceWarning")
+def test_the_small_experiment(tmp_path):
+    numbers = execute("generative", small=True, out=tmp_path)
+    moons = numbers["plane"]["scores"]["moons"]
+    for row in moons["flow"], *moons["flow_matching"]:
+        assert row["energy_ratio"] >= 1 - 1e-6  # nothing beats the exact minimum
+    for row in numbers["density"]:
+        assert row["integral"] == pytest.approx(1, abs=0.03)
+        assert row["log-likelihood"] < row["true"] == pytest.approx(-1.69, abs=0.15)
+        assert row["inverse_error"] < 1e-9
+    assert numbers["digits"]["scores"][0]["least_gap"] > 0
+    assert len(list(tmp_path.glob("flow_*.png"))) == 3

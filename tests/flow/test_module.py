@@ -1,0 +1,195 @@
+"""SlicedFlow as a torch module: shapes, dtypes, gradients, random state and checkpoints."""
+
+import copy
+import io
+import pickle
+from pathlib import Path
+
+import lightning
+import pytest
+import torch
+from torch import nn
+
+import torchslice as ts
+
+STORED = Path(__file__).parent / "data" / "flow_v1.pt"
+METHODS = ["forward", "inverse", "log_prob"]
+
+
+def reloaded(module, fresh):
+    file = io.BytesIO()
+    torch.save(module.state_dict(), file)
+    file.seek(0)
+    fresh.load_state_dict(torch.load(file, weights_only=True))
+    return fresh
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_each_point_moves_on_its_own(flow, method):
+    call = getattr(flow, method)
+    x = torch.randn(2, 3, 2, dtype=torch.float64)
+    x[1, 2] = torch.nan
+    together = call(x)
+    assert together[1, 2].isnan().all()
+    torch.testing.assert_close(call(x[0, 1]), together[0, 1])
+    torch.testing.assert_close(call(x[0].numpy()), together[0])
+    assert call(x[:, :0]).shape[:2] == (2, 0)
+    torch.testing.assert_close(call(x[0].repeat(6000, 1))[-3:], together[0])
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_gradients(flow, method):
+    x = torch.randn(2, 2, dtype=torch.float64, requires_grad=True)
+    assert torch.autograd.gradcheck(getattr(flow, method), x, atol=1e-4)
+
+
+@pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16, torch.float32, torch.float64])
+def test_dtypes_change_the_output_but_not_the_map(flow, dtype):
+    x = torch.randn(9, 2).to(dtype)
+    expected = flow(x.double()).to(dtype)
+    assert torch.equal(flow.to(dtype)(x), expected)
+    assert flow.sample(2).dtype == flow(torch.ones(2, dtype=torch.int64)).dtype == dtype
+    assert torch.equal(reloaded(flow, ts.SlicedFlow())(x), expected)
+
+
+def test_autocast_changes_nothing(flow):
+    x, y = 1000 + torch.randn(2, 20, 3)
+    plain = ts.SlicedFlow(seed=0).fit(x, y)(x), flow.log_prob(x[:, :2])
+    with torch.autocast("cpu", dtype=torch.bfloat16):
+        cast = ts.SlicedFlow(seed=0).fit(x, y)(x), flow.log_prob(x[:, :2])
+    torch.testing.assert_close(cast, plain, atol=0, rtol=0)
+
+
+@pytest.mark.parametrize("device", ["meta", "cuda"])
+def test_devices(flow, device):
+    if device == "cuda" and not torch.cuda.is_available():
+        pytest.skip("needs CUDA")
+    x = torch.randn(5, 2)
+    expected = flow(x)
+    flow.to(device)
+    outputs = [getattr(flow, method)(x.to(device)) for method in METHODS] + [flow.sample(5)]
+    assert [(each.device.type, len(each)) for each in outputs] == [(device, 5)] * 4
+    if device == "cuda":
+        torch.testing.assert_close(outputs[0].cpu(), expected)
+    with pytest.raises(ValueError, match=r"Move one of them"):
+        flow(x)
+
+
+def test_a_flow_made_in_inference_mode_is_still_differentiable(flow):
+    source = torch.randn(20, 2, requires_grad=True)
+    with torch.inference_mode():
+        made = ts.SlicedFlow().fit(source, torch.rand(20, 2)), reloaded(flow, ts.SlicedFlow())
+    for each in made:
+        assert torch.autograd.grad(each(source).sum(), source)[0].abs().sum() > 0
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_every_lightning_stage_on_one_instance(normal, moons):
+    class Shift(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.flow, self.shift = ts.SlicedFlow(seed=0), nn.Parameter(torch.zeros(2))
+
+        def forward(self, batch):
+            if self.flow.converged is None:  # first reached in validation's inference mode
+                self.flow.fit(normal(2), moons(20))
+            return -self.flow.log_prob(batch + self.shift).mean()
+
+        training_step = validation_step = test_step = forward
+
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.parameters(), 1e-4)
+
+    model, data = Shift(), torch.utils.data.DataLoader(moons(8) + 5, batch_size=8)
+    before = model.shift.detach().clone()
+    trainer = lightning.Trainer(accelerator="cpu", max_epochs=1, barebones=True)
+    trainer.validate(model, data)
+    trainer.fit(model, data)
+    trainer.test(model, data)
+    assert trainer.predict(model, data)[0].isfinite()
+    assert (model.shift < before).all()
+
+
+def test_a_seed_gives_a_private_stream_that_survives_copies(normal, moons):
+    state = torch.get_rng_state()
+    flow = ts.SlicedFlow(seed=3).fit(normal(2), moons(20))
+    first = flow.sample(4)
+    copies = copy.deepcopy(flow), pickle.loads(pickle.dumps(flow)), reloaded(flow, ts.SlicedFlow())
+    second = flow.sample(4)
+    assert not torch.equal(first, second)
+    assert all(torch.equal(each.to("cpu").sample(4), second) for each in copies)
+    assert torch.equal(flow.fit(normal(2), moons(20)).sample(4), first)
+    assert torch.equal(torch.get_rng_state(), state)
+
+
+def test_no_seed_follows_the_global_one(normal, moons):
+    samples = []
+    for seed in 1, 1, 2:
+        torch.manual_seed(seed)
+        samples.append(ts.SlicedFlow().fit(normal(2), moons(9)).sample((2, 3)))
+    assert samples[0].shape == (2, 3, 2)
+    assert torch.equal(samples[0], samples[1])
+    assert not torch.equal(samples[0], samples[2])
+
+
+def test_a_checkpoint_of_37_points_gives_identical_outputs(shared_flow):
+    other = ts.SlicedFlow().fit(torch.randn(5, 3), torch.randn(5, 3))
+    x = torch.randn(20, 2)
+    for fresh in ts.SlicedFlow(), other:
+        reloaded(nn.Sequential(shared_flow), nn.Sequential(fresh))
+        for method in METHODS:
+            assert torch.equal(getattr(fresh, method)(x), getattr(shared_flow, method)(x))
+        assert repr(fresh) == f"SlicedFlow(dimension=2, depth={fresh.depth}, converged=True)"
+
+
+def test_the_stored_file_of_version_1():
+    stored = torch.load(STORED, weights_only=True)
+    flow = ts.SlicedFlow()
+    flow.load_state_dict(stored["state_dict"])
+    assert flow.depth > 0
+    for method in METHODS:
+        torch.testing.assert_close(getattr(flow, method)(stored["points"]), stored[method])
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "message"),
+    [
+        ("format_version", lambda value: value + 1, "format version 2"),
+        ("format_version", None, "format version None"),
+        ("knots", None, "'knots' is missing"),
+        ("base_means", None, "'base_means' is missing"),
+        ("knots", lambda value: value[1:], "does not fit the rest"),
+        ("knots", lambda value: value.half(), "must stay float64"),
+        ("scales", lambda value: value / 0, "not finite"),
+    ],
+)
+def test_an_unknown_or_damaged_state_is_refused_whole(flow, name, change, message):
+    state, fresh = flow.state_dict(), ts.SlicedFlow()
+    value = state.pop(name)
+    if change:
+        state[name] = change(value)
+    with pytest.raises(ValueError, match=message):
+        fresh.load_state_dict(state)
+    assert repr(fresh) == "SlicedFlow(unfitted)"
+
+
+def test_the_state_of_another_module_is_refused(flow):
+    with pytest.raises(RuntimeError, match="format_version"):
+        flow.load_state_dict(nn.Linear(2, 2).state_dict())
+
+
+@pytest.mark.parametrize("method", [*METHODS, "sample", "as_transform"])
+def test_an_unfitted_flow_says_so(flow, method):
+    arguments = {"sample": [3], "as_transform": []}.get(method, [torch.zeros(3, 2)])
+    for unfitted in ts.SlicedFlow(), reloaded(ts.SlicedFlow(), flow):
+        with pytest.raises(ValueError, match="not fitted"):
+            getattr(unfitted, method)(*arguments)
+
+
+def test_wrong_arguments(flow):
+    with pytest.raises(ValueError, match=r"shape \(\.\.\., 2\)"):
+        flow(torch.zeros(4, 1))
+    with pytest.raises(ValueError, match=r"x\.points"):
+        flow(ts.Cloud(torch.zeros(4, 2)))
+    with pytest.raises(ValueError, match="count"):
+        flow.sample(-1)
