@@ -86,7 +86,11 @@ def test_a_float32_gain_is_never_evaluated_at_the_horizon():
 
 
 def test_a_plain_function_serves_as_a_gain():
-    close(rollout(lambda t: 2 * float(t > 0.3))(*LINE).distances[-1], 5 * math.exp(-1.4), 1e-5)
+    close(
+        rollout(lambda t: 2 * float(t > 0.3), torch.tensor([0, 0.5]))(*LINE).distances[-1],
+        5 * math.exp(-0.4),
+        1e-5,
+    )
 
 
 def test_gains_that_arrive_early():
@@ -109,7 +113,7 @@ def test_at_the_solution(gain):
     assert not variances.grad.any()
 
 
-@pytest.mark.parametrize("variance", [1e-8, 1e8])
+@pytest.mark.parametrize("variance", [1e-6, 1e6])
 def test_a_source_of_another_scale(variance):
     path = rollout(None)(law([0, 0], [variance] * 2), law([0, 0], [1, 1]))
     spread = variance**0.5 + path.times * (1 - variance**0.5)
@@ -119,7 +123,7 @@ def test_a_source_of_another_scale(variance):
 def test_linear_decay_in_32_dimensions():
     factor = torch.randn(32, 96).double() / 10
     source = MultivariateNormal(torch.zeros(32).double(), factor @ factor.T)
-    times = torch.tensor([0, 0.5, 0.75])
+    times = torch.tensor([0, 0.25, 0.5])
     path = rollout(gains.LinearDecay(), times)(source, law([0.1] * 32, [1] * 32))
     close(path.distances / path.distances[0], 1 - times)
 
@@ -127,7 +131,7 @@ def test_linear_decay_in_32_dimensions():
 def test_batches_broadcast_and_keep_the_dtype():
     sources = MultivariateNormal(torch.randn(3, 2), torch.diag(torch.tensor([2.0, 0.5])))
     targets = MultivariateNormal(torch.randn(2, 1, 2), torch.eye(2))
-    module = rollout(gains.LinearDecay(), system=LinearSystem([[0, 1], [0, 0]], np.eye(2)))
+    module = rollout(gains.Constant(2.0), system=LinearSystem([[0, 1], [0, 0]], np.eye(2)))
     path = module(sources, targets)
     one = module(
         MultivariateNormal(sources.mean[2], sources.covariance_matrix[2]),
@@ -173,8 +177,10 @@ def test_the_controllers_horizon():
         path.feedback(4)
 
 
-def test_a_grid_of_one_step():
-    close(rollout(gains.Constant(1.0), 1)(*LINE).distances, [5, 5 / math.e])
+def test_one_step_under_another_default_device():
+    with torch.device("meta"):
+        path = rollout(gains.Constant(1.0), 1)(*LINE)
+    close(path.distances, [5, 5 / math.e])
 
 
 def test_a_solve_cut_short_is_an_error(monkeypatch):

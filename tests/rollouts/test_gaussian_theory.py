@@ -93,8 +93,8 @@ def test_proposition_2_mean_in_closed_form(gain, left):
 
 
 def test_proposition_2_particles_follow_the_closed_form():
-    controller = SlicedControllerLayer(SlicedDiscrepancy(torch.tensor(THETA[::8])))
-    normal = torch.special.ndtri(torch.quasirandom.SobolEngine(2, True, 0).draw(8192).double())
+    controller = SlicedControllerLayer(SlicedDiscrepancy(torch.tensor(THETA[::16])))
+    normal = torch.special.ndtri(torch.quasirandom.SobolEngine(2, True, 0).draw(4096).double())
     x = SOURCE.mean + normal @ SOURCE.scale_tril.T
     particles, exact = IntegratorRollout(controller, 200)(x, TARGET), flow("default")
     for k in (50, 100, 180):

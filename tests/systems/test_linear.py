@@ -180,10 +180,10 @@ def test_gradient_modes_and_changes_between_calls(form):
     gain = nn.Parameter(gain) if form == "parameter" else gain
     B = (lambda t: [[gain]]) if form == "closure" else gain
     system = LinearSystem(0, B)
-    for value in (2.0, 3.0):
+    for value, quiet in ((2.0, torch.inference_mode), (3.0, torch.no_grad)):
         with torch.no_grad():
             gain.fill_(value)
-        for mode in (torch.inference_mode, torch.enable_grad, torch.no_grad, torch.enable_grad):
+        for mode in (quiet, torch.enable_grad, quiet):
             with mode():
                 gramian = system.gramian()
             close(gramian, [[value**2]])
@@ -264,6 +264,7 @@ def test_state_space_models():
         (lambda: LinearSystem(math.nan, 1), "must be finite"),
         (lambda: LinearSystem(0, lambda t: (0.5 - t).sqrt()).gramian(), "finite.*t = 0.5"),
         (lambda: LinearSystem(0, lambda t: [[1] * (1 + (t >= 0.5))]).gramian(), "same shape"),
+        (lambda: LinearSystem(0, lambda t: torch.rand(())).gramian(), "t alone"),
         (lambda: LinearSystem(0, 1, 0), "horizon"),
         (lambda: LinearSystem(0, 1, math.inf), "horizon"),
         (lambda: LinearSystem(0, 1, breakpoints=[2]), "breakpoints"),

@@ -51,8 +51,8 @@ def grid(system, steps=3):
 @pytest.mark.parametrize(("name", "kind"), CASES)
 def test_scipy_replays_a_step(name, kind):
     system = SYSTEMS[name]
-    plan = realize(system, grid(system, 12 if name in STIFF else 3), kind)
-    k, n = 11 if name in STIFF else 1, system.state_dimension
+    plan = realize(system, grid(system, 30 if name in STIFF else 3), kind)
+    k, n = 29 if name in STIFF else 1, system.state_dimension
     command = torch.randn(n, dtype=torch.float64)
     start = torch.linalg.solve(plan.target_normalizer, torch.randn(n, dtype=torch.float64))
     end = plan.transitions[k] @ start + plan.pushes[k] @ command
@@ -146,6 +146,15 @@ def test_gradients_match_finite_differences(kind, varying):
     with torch.no_grad():
         slope = (loss(zero + 1e-5) - loss(zero - 1e-5)) / 2e-5
     torch.testing.assert_close(gradient, slope, rtol=1e-6, atol=0)
+
+
+@pytest.mark.parametrize("kind", ["instantaneous", "finite_step", "planned"])
+@pytest.mark.parametrize("B", [2.0, lambda t: 2.0])
+def test_another_default_device_changes_nothing(kind, B):
+    with torch.device("meta"):
+        plan = realize(LinearSystem(0, B), np.array([0.0, 1.0]), kind)
+        costs = [plan.costs.item(), plan.transformed_costs().item()]
+    assert costs == pytest.approx([1, 1])
 
 
 def test_a_realization_pickles_and_outlives_changes_to_its_system():

@@ -31,13 +31,17 @@ def couple_clouds(
         raise ValueError("Squared distances between the clouds overflow float64. Rescale them.")
     rows, columns, flows = _simplex(supply, demand, costs, max_iterations)
     while 0 < _COST_RANGE * (used := costs[rows, columns].max()) < costs.max():
-        # Outliers drowned the rest. A plan that avoids every capped cost is optimal without the cap.
+        # Outliers drowned the rest. A plan that avoids every capped cost was optimal before too.
         np.minimum(costs / used, 1e3, out=costs)
         refined = _simplex(supply, demand, costs, max_iterations)
         if costs[refined[:2]].max() == costs.max():
             break
         rows, columns, flows = refined
-    return torch.tensor(kept[0][rows]), torch.tensor(kept[1][columns]), torch.tensor(flows)
+    return (
+        torch.from_numpy(kept[0][rows]),
+        torch.from_numpy(kept[1][columns]),
+        torch.from_numpy(flows),
+    )
 
 
 def _simplex(

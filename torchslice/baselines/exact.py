@@ -18,7 +18,7 @@ from torchslice.checks import check_count
 from torchslice.cloud import Cloud, as_cloud
 from torchslice.gaussian.moments import read_gaussians
 from torchslice.rollouts.grid import time_grid
-from torchslice.systems import FrozenSystem, LinearSystem, as_system, realize
+from torchslice.systems import FrozenSystem, as_system, realize
 from torchslice.transport.laws import read_pair
 
 _MAX_PAIRS = 50_000_000
@@ -29,7 +29,6 @@ _BYTES_PER_PAIR = 41
 class _Plan(NamedTuple):
     """Rows that move together. For Gaussians: the mean, then the columns of a covariance factor."""
 
-    system: FrozenSystem
     starts: Tensor  # x(0), (..., P, n)
     displacements: Tensor  # z(T) − z(0), (..., P, n)
     masses: Tensor | None  # (..., P), or None for Gaussians
@@ -56,7 +55,8 @@ def minimum_energy(
     >>> minimum_energy(torch.tensor([[0.0], [1.0]]), torch.tensor([[3.0], [2.0]]))
     tensor(4.)
     """
-    plan = _plan(source, target, system, max_pairs, max_iterations)
+    frozen = None if system is None else as_system(system).frozen()
+    plan = _plan(source, target, frozen, max_pairs, max_iterations)
     costs = plan.displacements.square().sum(-1)
     return (costs if plan.masses is None else plan.masses * costs).sum(-1).to(plan.like)
 
@@ -80,12 +80,16 @@ def displacement_interpolation(
     >>> path.points.flatten()
     tensor([0., 1., 2.])
     """
-    grid = time_grid(times, 1.0 if system is None else as_system(system).horizon)
-    plan = _plan(source, target, system, max_pairs, max_iterations)
-    steps = realize(plan.system, grid, "planned")
+    frozen = None if system is None else as_system(system).frozen()
+    grid = time_grid(times, 1.0 if frozen is None else frozen.horizon)
+    plan = _plan(source, target, frozen, max_pairs, max_iterations)
     states = [plan.starts]
-    for transition, push in zip(steps.transitions, steps.pushes, strict=True):
-        states.append(states[-1] @ transition.mT + plan.displacements @ push.mT)
+    if frozen is None:
+        states += [plan.starts + time * plan.displacements for time in grid[1:]]
+    else:
+        steps = realize(frozen, grid, "planned")
+        for transition, push in zip(steps.transitions, steps.pushes, strict=True):
+            states.append(states[-1] @ transition.mT + plan.displacements @ push.mT)
     rows = torch.stack(states)
     if plan.masses is not None:
         return Cloud(rows.to(plan.like), plan.masses)
@@ -95,7 +99,9 @@ def displacement_interpolation(
     return MultivariateNormal(rows[..., 0, :].to(plan.like), scale_tril=factor.to(plan.like))
 
 
-def _plan(source: Any, target: Any, system: Any, max_pairs: int, max_iterations: int) -> _Plan:
+def _plan(
+    source: Any, target: Any, system: FrozenSystem | None, max_pairs: int, max_iterations: int
+) -> _Plan:
     check_count(max_pairs, "max_pairs")
     check_count(max_iterations, "max_iterations")
     if isinstance(source, Distribution):
@@ -109,29 +115,27 @@ def _plan(source: Any, target: Any, system: Any, max_pairs: int, max_iterations:
             f"{pairs * _BYTES_PER_PAIR / 1e9:.3g} GB of memory: {pairs:,} pairs is more than "
             f"max_pairs={max_pairs:,}. Compare on a subsample, or raise max_pairs."
         )
-    frozen = _frozen(system, start.dimension)
     x, y = (_each(cloud.points, batch, 2) for cloud in (start, goal))
     a, b = (_each(cloud.probabilities.detach(), batch, 1) for cloud in (start, goal))
-    z0, z1 = x @ frozen.normalizer(0.0).mT, y @ frozen.target_normalizer.mT
+    z0, z1 = _normalized(system, x, y)
     plans = []
     for index in range(len(x)):
         i, j, masses = couple_clouds(z0[index], z1[index], (a[index], b[index]), max_iterations)
         plans.append((x[index, i], z1[index, j] - z0[index, i], masses))
     padded = (pad_sequence(list(part), batch_first=True) for part in zip(*plans, strict=True))
     starts, displacements, masses = (part.reshape(batch + part.shape[1:]) for part in padded)
-    return _Plan(frozen, starts, displacements, masses, like)
+    return _Plan(starts, displacements, masses, like)
 
 
-def _plan_gaussians(source: Any, target: Any, system: Any) -> _Plan:
+def _plan_gaussians(source: Any, target: Any, system: FrozenSystem | None) -> _Plan:
     start, goal, like = read_gaussians(source, target)
-    frozen = _frozen(system, start.mean.shape[-1])
     x, y = (
-        torch.cat([law.mean[..., None], torch.linalg.cholesky(law.covariance)], -1)
+        torch.cat([law.mean[..., None], torch.linalg.cholesky(law.covariance)], -1).mT
         for law in (start, goal)
     )
-    z0, z1 = frozen.normalizer(0.0) @ x, frozen.target_normalizer @ y
-    z1 = torch.cat([z1[..., :1], couple_gaussians(z0[..., 1:], z1[..., 1:])], -1)
-    return _Plan(frozen, x.mT, (z1 - z0).mT, None, like)
+    z0, z1 = _normalized(system, x, y)
+    coupled = couple_gaussians(z0[..., 1:, :].mT, z1[..., 1:, :].mT).mT
+    return _Plan(x, torch.cat([z1[..., :1, :], coupled], -2) - z0, None, like)
 
 
 def _each(tensor: Tensor, batch: torch.Size, kept: int) -> Tensor:
@@ -140,8 +144,8 @@ def _each(tensor: Tensor, batch: torch.Size, kept: int) -> Tensor:
     return tensor.to("cpu", torch.float64).expand(batch + shape).reshape(-1, *shape)
 
 
-def _frozen(system: Any, dimension: int) -> FrozenSystem:
-    system = LinearSystem.integrator_chain(1, dimension) if system is None else as_system(system)
-    frozen = system.frozen()
-    frozen.require_dimension(dimension)
-    return frozen
+def _normalized(system: FrozenSystem | None, starts: Tensor, ends: Tensor) -> tuple[Tensor, Tensor]:
+    if system is None:
+        return starts, ends
+    system.require_dimension(starts.shape[-1])
+    return starts @ system.normalizer(0.0).mT, ends @ system.target_normalizer.mT

@@ -40,6 +40,7 @@ class GaussianDiscrepancy:
 def discrepancy(source: MultivariateNormal, target: MultivariateNormal) -> GaussianDiscrepancy:
     """The sliced discrepancy over all directions, to about ten digits. Batch shapes broadcast.
 
+    >>> import torch
     >>> narrow = MultivariateNormal(torch.zeros(3), torch.eye(3))
     >>> wide = MultivariateNormal(torch.zeros(3), 9 * torch.eye(3))
     >>> discrepancy(narrow, wide).distance

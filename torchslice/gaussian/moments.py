@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchslice.systems import linalg
-from torchslice.transport.laws import GaussianMixture, as_law
+from torchslice.transport.laws import GaussianMixture, as_law, read_pair
 
 _WORST_CONDITION = 1e12
 
@@ -31,25 +31,14 @@ class Moments:
         if (eigenvalues[..., 0] * _WORST_CONDITION <= eigenvalues[..., -1]).any():
             raise ValueError(
                 f"The covariance of {name} is not positive definite to the precision slicing "
-                f"needs: its condition number exceeds {_WORST_CONDITION:g}. Rescale the coordinates."
+                f"needs: its condition number exceeds {_WORST_CONDITION:g}. Rescale the states."
             )
 
 
 def read_gaussians(source: Any, target: Any) -> tuple[Moments, Moments, Tensor]:
     """Both laws on the CPU with one batch shape, and a tensor of the results' dtype and device."""
     first, second = _read(source, "source"), _read(target, "target")
-    n = first.dimension
-    if second.dimension != n:
-        raise ValueError(
-            f"source and target must have the same dimension, got {n} and {second.dimension}."
-        )
-    try:
-        batch = torch.broadcast_shapes(first.batch_shape, second.batch_shape)
-    except RuntimeError:
-        raise ValueError(
-            f"The batch shapes of source, {tuple(first.batch_shape)}, and target, "
-            f"{tuple(second.batch_shape)}, do not broadcast. Add or expand a batch dimension."
-        ) from None
+    n, batch = first.dimension, read_pair(first.means, second)[0].batch_shape
     pair = []
     for law, name in ((first, "source"), (second, "target")):
         wide = law.to("cpu", torch.float64)

@@ -32,7 +32,7 @@ def sphere_integrals(excess: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
     ratios = (1 + torch.linalg.eigvalsh(whitened(excess.detach(), factor))).clamp_min(_FLOOR)
     low, high = math.log2(float(ratios.min())), math.log2(float(ratios.max()))
     rule = _angle_rule(min(math.floor(low), -1), max(math.ceil(high), 1))
-    blend, weights = torch.tensor(rule)[..., None, None]
+    blend, weights = torch.from_numpy(rule.copy())[..., None, None]
     excess = excess[..., None, :, :]
     moments = _RatioMoment.apply(target[..., None, :, :] + blend * excess, excess)
     weighted = weights * blend * moments
@@ -52,7 +52,9 @@ def modes(matrix: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
     # In Σ₁'s eigenbasis each off-diagonal entry is a mode, and only the diagonal ones mix.
     sums = variances[..., :, None] + variances[..., None, :]
     spreads = variances.sqrt()
-    coupling = spreads[..., :, None] * pairs * (1 + 2 * torch.eye(n)) * spreads[..., None, :]
+    coupling = (
+        spreads[..., :, None] * pairs * (1 + 2 * torch.eye(n, device="cpu")) * spreads[..., None, :]
+    )
     rates, mixtures = torch.linalg.eigh(coupling)
     amplitudes = mixtures.mT @ (spreads * matrix.diagonal(dim1=-2, dim2=-1))[..., None]
     rates = (sums * pairs).diagonal_scatter(rates, 0, -2, -1)
@@ -89,7 +91,7 @@ def _laplace_rule(eigenvalues: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     n = eigenvalues.shape[-1]
     trace = eigenvalues.sum(-1, keepdim=True)
     last = math.log(float((trace / eigenvalues).max())) + 28 / (n / 2 + 1) + 1
-    steps = torch.arange(-3.4, last, _LOG_STEP, dtype=torch.float64)
+    steps = torch.arange(-3.4, last, _LOG_STEP, dtype=torch.float64, device="cpu")
     squeeze = (-steps).exp()
     nodes = (steps - squeeze).exp() / trace
     resolvent = 1 / (1 + nodes[..., None] * eigenvalues[..., None, :])

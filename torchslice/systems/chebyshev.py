@@ -56,7 +56,7 @@ def integrate_squares(factor: Callable[[Times], Tensor], grid: Times, breaks: Ti
     """∫ FᵀF dt over each step of `grid`, (K, n, n), for an F(t) that is smooth between `breaks`."""
     edges = np.union1d(grid, breaks[breaks < grid[-1]])
     start, end = edges[:-1], edges[1:]
-    total = torch.zeros((), dtype=torch.float64)
+    total = torch.zeros((), dtype=torch.float64, device="cpu")
     # Only a few pieces of a step are ever hard; any more than this are chasing rounding noise.
     most_pieces = 4 * len(start) + 4096
     while len(start):

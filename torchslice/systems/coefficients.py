@@ -33,7 +33,7 @@ def _stacked(value: Any) -> Tensor:
     if _holds_tensors(value):
         # torch.tensor would cut the entries from their graphs.
         return torch.stack([_stacked(entry).to("cpu", torch.float64) for entry in value])
-    return torch.from_numpy(np.require(value, requirements="CWE"))
+    return torch.from_numpy(np.require(np.asarray(value), requirements=["C", "W"]))
 
 
 def _holds_tensors(value: Any) -> bool:

@@ -25,7 +25,7 @@ class ConstantPropagator:
         self._B = B
         self._unit = horizon / max(1.0, 2 * self.rate * horizon)
         drift = A * self._unit
-        transition = [torch.eye(len(A), dtype=torch.float64)]
+        transition = [torch.eye(len(A), dtype=torch.float64, device="cpu")]
         gramian = [torch.zeros_like(A), B @ B.mT * self._unit]
         # A chain of integrators has rate 0, yet needs two more terms for each of its links.
         for order in range(1, 20 + 2 * min(len(A), 12)):

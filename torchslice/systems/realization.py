@@ -62,7 +62,7 @@ class Realization:
         """The (K, n, n) matrices of each step's ∫|ż|² dt, as `costs` are of its ∫|u|² dt."""
         costates, grid = self.costates, self.times.numpy()
         if costates is None:
-            identity = torch.eye(self.system.state_dimension, dtype=torch.float64)
+            identity = torch.eye(self.system.state_dimension, dtype=torch.float64, device="cpu")
             return identity / self.times.diff()[:, None, None]
 
         def velocity(times: Times) -> Tensor:
@@ -111,7 +111,7 @@ def realize(system: LinearSystem | FrozenSystem, times: Tensor, kind: str) -> Re
         ) / torch.from_numpy(np.diff(grid) ** 2).view(-1, 1, 1)
     costs = linalg.symmetrized(costs)
     return Realization(
-        frozen, torch.tensor(grid), normalizers, transitions, pushes, costs, costates
+        frozen, torch.from_numpy(grid), normalizers, transitions, pushes, costs, costates
     )
 
 

@@ -17,6 +17,7 @@ Evaluate = Callable[[Times], tuple[Tensor, Tensor]]
 
 _FIRST_PANELS = 8
 _MOST_PANELS = 4096
+_SUSPICIOUS_SPLITS = 32
 _TOLERANCE = 1e-13
 # What a function that computes in float32 leaves in the last coefficients.
 _SINGLE_PRECISION_NOISE = 2e-6
@@ -50,10 +51,12 @@ def sample_panels(
             panels.append(panel)
         else:
             pending += halves
+        if len(panels) + len(pending) == len(edges) + _SUSPICIOUS_SPLITS:
+            _require_repeatable(evaluate, panel)
         if len(panels) + len(pending) > limit:
             raise ValueError(
                 f"A(t) and B(t) must be piecewise smooth, but {limit} pieces do not resolve them "
-                f"near t = {cut:.6g}. Make them deterministic and compute them in float32 or "
+                f"near t = {cut:.6g}. Compute them in float32 or "
                 "float64; list the corners of a long table in `breakpoints`."
             )
     panels.sort(key=lambda panel: panel.start)
@@ -97,6 +100,15 @@ def _cut(evaluate: Evaluate, panel: _Panel) -> float:
         if (after - before).abs().max() < height / 4:
             return middle
     return float(high)
+
+
+def _require_repeatable(evaluate: Evaluate, panel: _Panel) -> None:
+    again = _sample(evaluate, panel.start, panel.end)
+    if not torch.allclose(_entries(again.matrices), _entries(panel.matrices)):
+        raise ValueError(
+            "A(t) and B(t) must depend on t alone, but two calls at the same time differ. "
+            "Draw any noise beforehand, and put modules with dropout in eval mode."
+        )
 
 
 def _entries(matrices: tuple[Tensor, Tensor]) -> Tensor:

@@ -95,7 +95,7 @@ class VaryingPropagator:
         count = len(self._widths)
         bounds = np.c_[self._cells[:-1], self._cells[1:]]
         transition, gramian = self._span_within(np.arange(count), bounds)
-        identity = torch.eye(transition.shape[-1], dtype=torch.float64)[None]
+        identity = torch.eye(transition.shape[-1], dtype=torch.float64, device="cpu")[None]
         runs = [(torch.cat([transition, identity]), torch.cat([gramian, 0 * identity]))]
         while 2 ** len(runs) < count:
             later = np.minimum(np.arange(count + 1) + 2 ** (len(runs) - 1), count)
@@ -124,7 +124,7 @@ def _integrate_cells(drift: Tensor) -> Tensor:
     def backward_in_time(elapsed: Tensor, transition: Tensor) -> Tensor:
         return transition @ interpolate(drift, np.array([1 - float(elapsed.detach())]))[:, 0]
 
-    identity = torch.eye(drift.shape[-1], dtype=torch.float64).expand_as(drift[:, 0])
+    identity = torch.eye(drift.shape[-1], dtype=torch.float64, device="cpu").expand_as(drift[:, 0])
     # This bounds |Φ| entry by entry, which makes the tolerance independent of the states' units.
     envelope = torch.linalg.matrix_exp(drift.detach().abs().amax(1))
     nodes = torch.from_numpy(NODES)

@@ -37,10 +37,10 @@ class GaussianFlow:
         self, start: Moments, goal: Moments, gain: BoundGain, system: FrozenSystem | None
     ) -> None:
         self.goal, self.gain, self.horizon, self.system = goal, gain, gain.horizon, system
-        self._coordinates = Coordinates(start, goal)
-        self._moving = torch.tensor(True)
+        self._coordinates = Coordinates(start, goal, self.horizon)
+        self._moving = torch.tensor(True, device="cpu")
         self._last_output = 0.0
-        self(torch.zeros((), dtype=torch.float64), self._coordinates.initial)
+        self(torch.zeros((), dtype=torch.float64, device="cpu"), self._coordinates.initial)
         self._knots = [self._evaluated]
 
     def solve(self, times: Tensor) -> State:
@@ -124,7 +124,7 @@ class GaussianFlow:
             state, field.matrix, self.goal.covariance, last[..., 0], first.dissipation
         )
         # The energies take the modes' value, and keep the plain estimate's gradient.
-        replaced = steady[..., None] & torch.tensor([False, True, True])
+        replaced = steady[..., None] & torch.tensor([False, True, True], device="cpu")
         decay = torch.where(replaced, exact[..., None] + (decay - decay.detach()), decay)
         diverges = decay < LEAST_DECAY
         tails = last / torch.where(diverges, math.inf, decay)
@@ -139,12 +139,19 @@ class GaussianFlow:
         """Where the rest of ∫λ leads. The path does not depend on when the gain is spent."""
         start = Moments(self.goal.mean + state.gap, self.goal.covariance + state.excess)
         rest = GaussianFlow(start, self.goal, BoundGain(lambda _: gain_left, 2.0), None)
-        return State(*(part[-1] for part in rest.solve(torch.arange(2, dtype=torch.float64))))
+        return State(
+            *(part[-1] for part in rest.solve(torch.arange(2, dtype=torch.float64, device="cpu")))
+        )
 
     def _integrate(self, taus: Tensor) -> Tensor:
         from torchdiffeq import odeint
 
-        options = {"norm": self._error_ratio, "first_step": 0.05, "max_step": 4.0}
+        # A long stride over a quiet stretch could miss a change in the gain or in B.
+        stops = np.linspace(0, self.horizon, 9)
+        if self.system is not None:
+            stops = np.r_[stops, self.system.propagator.edges]
+        stops = np.unique(-np.log1p(-stops[stops < self.horizon] / self.horizon))
+        options = {"norm": self._error_ratio, "first_step": 0.05, "max_step": 4.0, "step_t": stops}
         initial = self._knots[0].packed
         return odeint(self, initial, taus, rtol=0.0, atol=1.0, method="dopri5", options=options)
 

@@ -42,11 +42,13 @@ class BoundGain:
             squared.to(self._device),
             dissipation.to(self._device),
         )
-        value = gains.evaluate(self.gain, torch.tensor(seen, dtype=torch.float64), context)
+        value = gains.evaluate(
+            self.gain, torch.tensor(seen, dtype=torch.float64, device="cpu"), context
+        )
         value = value.to(squared).expand_as(squared)
         if not 0 <= value.min().item() <= value.max().item() < math.inf:
             raise ValueError(
-                f"The gain must be finite and not negative, got {value.tolist()} at t = {time:.12g}."
+                f"The gain must be finite and not negative, got {value.tolist()} at t = {time:.9g}."
             )
         return value, float(end - seen)
 

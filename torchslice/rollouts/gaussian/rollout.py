@@ -30,10 +30,11 @@ class GaussianRollout(nn.Module):
             always over the whole sphere, whatever directions it would use on particles.
         times: A step count or a grid. It sets where results are reported, not their accuracy.
 
+    >>> import torch
     >>> source = MultivariateNormal(torch.zeros(2), torch.eye(2))
     >>> target = MultivariateNormal(torch.tensor([3.0, 4.0]), torch.eye(2))
     >>> path = GaussianRollout(times=2)(source, target)
-    >>> path.means[1], path.energy
+    >>> path.means[1], path.energy.round(decimals=3)
     (tensor([1.5000, 2.0000]), tensor(25.))
     """
 

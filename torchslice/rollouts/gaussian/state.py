@@ -32,12 +32,16 @@ class Coordinates:
     follows from ∫λ in closed form.
     """
 
-    def __init__(self, start: Moments, goal: Moments) -> None:
+    def __init__(self, start: Moments, goal: Moments, horizon: float) -> None:
         self._gap, self._target = start.mean - goal.mean, goal.covariance.detach()
         self._n = self._gap.shape[-1]
         self._factor = torch.linalg.cholesky(self._target)
         excess = (start.covariance - goal.covariance).flatten(-2)
         self.initial = torch.nn.functional.pad(excess, (0, 4))
+        # The totals start at 0, so their errors are also measured against a typical size.
+        spreads = (torch.linalg.cholesky(start.covariance) - self._factor).flatten(-2)
+        energy = torch.cat([self._gap, spreads], -1).detach().square().sum(-1) / horizon + _TINY
+        self._least_totals = 1e-2 * torch.stack([torch.ones_like(energy), energy, energy], -1)
         self._floor = _ARRIVED * self._size(self.unpacked(self.initial.detach())).clamp_max(1)
 
     def unpacked(self, packed: Tensor) -> State:
@@ -73,7 +77,7 @@ class Coordinates:
         ratios = [
             self._size(errors) / (self._size(state) + _TINY) * moving,
             torch.linalg.matrix_norm(whitened(errors.excess, factor)),
-            (errors.totals.abs() / (reached.abs() + _TINY)).amax(-1),
+            (errors.totals.abs() / (reached.abs() + self._least_totals)).amax(-1),
         ]
         tolerance = min(TOLERANCE * slack, _LOOSEST_TOLERANCE)
         # Modes decay at up to λ/n. Those that the state lacks still matter to its derivatives.
