@@ -88,6 +88,11 @@ def colors_of(image: np.ndarray) -> Tensor:
     return torch.from_numpy((color.rgb2lab(image).reshape(-1, 3) - LAB_CENTRE) / LAB_SCALE)
 
 
+def lab_of(colors: Tensor) -> Tensor:
+    """Scaled coordinates back to CIELAB."""
+    return colors * torch.from_numpy(LAB_SCALE) + torch.from_numpy(LAB_CENTRE)
+
+
 def photo_colors(
     count: int, source: str = "coffee", target: str = "rocket"
 ) -> tuple[Tensor, Tensor]:

@@ -110,6 +110,12 @@ def test_the_energy_band_is_the_trajectorys(ax):
     assert [band[t == 1].min(), band[t == 1].max()] == pytest.approx(expected)
 
 
+def test_an_underactuated_system_has_no_energy_band():
+    path = ts.steer(*torch.randn(2, 9, 2), ts.LinearSystem.integrator_chain(), times=2)
+    with pytest.raises(ValueError, match="fully actuated"):
+        plot.energy(path, bounds=True)
+
+
 def test_index_picks_from_the_path_and_its_target():
     path, target = shifted(torch.randn(20, 2), [[[1.0, 1]], [[3.0, 3]]])
     assert plot.distance(path, target, index=1).lines[0].get_ydata()[0] == pytest.approx(3)

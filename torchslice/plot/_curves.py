@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import torch
 from matplotlib.axes import Axes
 
@@ -60,11 +61,16 @@ def energy(
     """
     member = Member.of(path, index)
     band = [member.series(bound) for bound in path.energy_bounds()] if bounds else []
+    if band and np.isinf(band[1]).any():
+        raise ValueError(
+            "bounds=True needs a fully actuated system, but this one has q₋ = 0 and so no upper "
+            "bound. Leave bounds out."
+        )
     ax = axes_or_new(ax)
     (line,) = ax.plot(member.times, member.series(path.cumulative_energy), label=label)
     if band:
-        name = "$E_z/q_+$ to $E_z/q_-$"
-        ax.fill_between(member.times, *band, color=line.get_color(), alpha=0.2, lw=0, label=name)
+        (lower, upper), color, name = band, line.get_color(), "$E_z/q_+$ to $E_z/q_-$"
+        ax.fill_between(member.times, lower, upper, color=color, alpha=0.2, lw=0, label=name)
     return _finish(ax, "energy spent", label or bounds)
 
 

@@ -14,6 +14,7 @@ from torchslice.plot._select import choose_particles, to_numpy
 from torchslice.transport.laws import GaussianMixture
 
 START, MIDDLE, END, TARGET = "#2a78b5", "#8a5fb0", "#d9480f", "#8c8c8c"
+TARGET_FILL: dict[str, Any] = {"color": TARGET, "alpha": 0.35, "linewidth": 0, "label": "target"}
 
 
 def time_colors() -> Colormap:
@@ -50,7 +51,7 @@ def frame_plane(ax: Axes, coordinates: list[int]) -> None:
 def scatter(ax: Axes, points: np.ndarray, mass: np.ndarray, **style: Any) -> PathCollection:
     """Dots whose areas follow their masses, smaller in a crowd."""
     area = np.clip(6000 / len(mass), 2, 20) * np.clip(mass * len(mass), 0.1, 20)
-    return ax.scatter(*points.T, s=area, linewidths=0, rasterized=True, **style)
+    return ax.scatter(points[:, 0], points[:, 1], s=area, linewidths=0, rasterized=True, **style)
 
 
 def bin_edges(values: np.ndarray, particles: int) -> np.ndarray:
@@ -74,9 +75,6 @@ def draw_target(ax: Axes, law: Cloud | GaussianMixture, coordinates: list[int], 
         contours = ax.contour(*grid, heights, levels, colors=TARGET, linewidths=0.8, zorder=3)
         contours.sticky_edges.x[:] = contours.sticky_edges.y[:] = []
         ax.plot([], [], color=TARGET, linewidth=0.8, label="target")
-
-
-TARGET_FILL: dict[str, Any] = {"color": TARGET, "alpha": 0.35, "linewidth": 0, "label": "target"}
 
 
 def marginal(

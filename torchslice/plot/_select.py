@@ -65,7 +65,7 @@ class Member:
 
     @property
     def states(self) -> Tensor:
-        return self.path.states.detach()[(slice(None), *self.index)]
+        return self.pick(self.path.states.movedim(0, -3), 3)
 
     @property
     def weights(self) -> Tensor | None:

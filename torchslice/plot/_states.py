@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.animation import FuncAnimation
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
+from matplotlib.collections import LineCollection, PathCollection
 
 from torchslice.plot import _draw as draw
 from torchslice.plot._scene import Scene
@@ -38,7 +38,7 @@ def trajectories(
     ax, times = draw.axes_or_new(ax), member.times
     if len(shown) == 1:
         curves, ends = _against_time(times, curves), _against_time(times[[0, -1]], ends)
-    segments = np.stack([curves[:-1], curves[1:]], axis=2).reshape(-1, 2, 2)
+    segments = list(np.stack([curves[:-1], curves[1:]], axis=2).reshape(-1, 2, 2))
     colors = draw.time_colors()(times[:-1] / times[-1] + np.diff(times) / times[-1] / 2)
     style = {"linewidths": 0.6, "alpha": 0.5, "zorder": 1, "rasterized": True}
     ax.add_collection(LineCollection(segments, colors=colors.repeat(curves.shape[1], 0), **style))
@@ -57,7 +57,7 @@ def trajectories(
     # Above the plot, where it hides nothing and costs no search among the marks.
     legend = ax.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False)
     for handle in legend.legend_handles:
-        if hasattr(handle, "set_sizes"):
+        if isinstance(handle, PathCollection):
             handle.set_sizes([30])
     return ax
 

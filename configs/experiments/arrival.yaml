@@ -1,0 +1,19 @@
+# ts.steer with its defaults.
+version: 1
+particles: 1500
+table_rows: 200           # of each class of the breast-cancer table
+draws: 5                  # fresh samples and directions for each problem
+noise_levels: [0, 0.3, 1] # σ in dv = u dt + σ dW
+plant_steps: 200
+picture_particles: 3000
+frames: 40                # of the animation
+text: slice               # the shape that the swarm forms
+seed: 0
+small:
+  particles: 100
+  table_rows: 40
+  draws: 1
+  noise_levels: [1]
+  plant_steps: 50
+  picture_particles: 50
+  frames: 2
