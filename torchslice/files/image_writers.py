@@ -73,10 +73,14 @@ def write_animation(path: Path, frames: list[np.ndarray]) -> None:
     """Write 8-bit RGB frames as a loop that rests on the first and the last."""
     first, *others = map(Image.fromarray, frames)
     if path.suffix.lower() == ".gif":
-        # Dithering hides the bands that 256 colours would draw in a sky.
-        first, *others = (each.quantize(palette=each.quantize()) for each in (first, *others))
+        first, *others = map(_dither, (first, *others))
     milliseconds = [600, *[80] * (len(frames) - 2), 1500]
     first.save(path, save_all=True, append_images=others, duration=milliseconds, loop=0, quality=90)
+
+
+def _dither(image: Image.Image) -> Image.Image:
+    """256 colours would band a sky, and Pillow dithers only to a palette it is given."""
+    return image.quantize(palette=image.quantize(method=Image.Quantize.FASTOCTREE))
 
 
 def to_8_bits(pixels: np.ndarray) -> np.ndarray:
