@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torchslice import baselines, color, directions, gains, plot, training
+    from torchslice import baselines, color, directions, files, gains, gaussian, plot, training
     from torchslice.checks import ConvergenceWarning, EnergyWarning
     from torchslice.cloud import Cloud
     from torchslice.controller import SlicedControllerLayer
@@ -35,7 +35,9 @@ __all__ = [
     "baselines",
     "color",
     "directions",
+    "files",
     "gains",
+    "gaussian",
     "plot",
     "steer",
     "training",

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from torchslice import gains
-from torchslice.checks import has_values
+from torchslice.checks import check_positive, has_values
 from torchslice.cloud import Cloud, unchecked_cloud
 from torchslice.discrepancy import Discrepancy, SlicedDiscrepancy, measure
 from torchslice.slicer import Draw
@@ -56,8 +56,8 @@ class SlicedControllerLayer(nn.Module):
                 f"gain must be a module, such as gains.RemainingTime() or gains.Constant(2.0), "
                 f"got {gain!r}."
             )
-        if horizon is not None and not 0 < horizon < math.inf:
-            raise ValueError(f"horizon must be positive and finite, got {horizon!r}.")
+        if horizon is not None:
+            check_positive(horizon, "horizon")
         self.gain = gains.DimensionScaled() if gain is None else gain
         self.horizon = None if horizon is None else float(horizon)
 
@@ -74,8 +74,8 @@ class SlicedControllerLayer(nn.Module):
                 f"t must lie in [0, {end:g}), got {time.item():g}. The gain has no value from the "
                 "horizon on; pass a later horizon= to SlicedControllerLayer."
             )
-        if step is not None and not 0 < step < math.inf:
-            raise ValueError(f"step must be positive and finite, got {step!r}.")
+        if step is not None:
+            check_positive(step, "step")
         return self._feedback(time, x, target, None, step)
 
     def bind(self, target: Any, *, weights: Tensor | None = None) -> BoundController:

@@ -43,10 +43,12 @@ class SlicedFeedback:
         slicer = self.controller.discrepancy.slicer
         return self._fixed or slicer.draw(self.source.points, self.problem.shards, step=True)
 
-    def velocity(self, k: int, time: Tensor, z: Tensor, draw: Draw) -> Tensor:
-        """The normalized velocity at a time in step k."""
+    def velocity(
+        self, k: int, time: Tensor, z: Tensor, draw: Draw, step: float | None = None
+    ) -> Tensor:
+        """The normalized velocity at a time in step k, limited for holding it over `step`."""
         out = measure(self.problem, z.to(self.source.points.dtype), draw.directions)
-        limit = draw.full_step / self.plant.durations[k]
+        limit = draw.full_step / (step or self.plant.durations[k])
         return self.controller._velocity(time, out, self.plant.horizon, limit)
 
     def step_law(self, k: int) -> StepLaw:

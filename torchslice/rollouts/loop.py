@@ -25,13 +25,13 @@ StepLaw = Callable[[Tensor], Tensor]
 
 @contextmanager
 def progress_bar(shown: bool, name: str, total: int | None) -> Iterator[Callable[[int], Any]]:
-    """Yields a function that counts finished steps. The bar appears only on a long run."""
+    """Yields a function that counts finished steps. The bar appears only on a long run in a terminal."""
     if not shown:
         yield lambda steps: None
         return
     from tqdm import tqdm
 
-    with tqdm(desc=name, total=total, unit="step", delay=1.0, leave=False) as bar:
+    with tqdm(desc=name, total=total, unit="step", delay=1.0, leave=False, disable=None) as bar:
         yield bar.update
 
 

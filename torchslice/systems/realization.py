@@ -139,5 +139,14 @@ def right_inverse(system: FrozenSystem, times: Times) -> Tensor:
     return basis @ torch.linalg.solve_triangular(triangle.mT, velocities, upper=False)
 
 
+def mean_tracking_gain(system: FrozenSystem, time: float, end: float, step: float) -> Tensor:
+    """The mean over [time, time + step] of B(s)ᵀ Φ(end, s)ᵀ W(time, end)⁻¹, taken as 0 later."""
+    nodes, weights = np.polynomial.legendre.leggauss(4)
+    span = min(step, end - time)
+    reach = _reach(system, time + span * (nodes + 1) / 2, np.full(4, end))
+    mean = torch.tensordot(torch.from_numpy(weights * span / (2 * step)), reach, 1)
+    return linalg.solve_positive(system.gramian(time, end), mean).mT
+
+
 def _reach(system: FrozenSystem, times: Times, ends: Times) -> Tensor:
     return system.propagator.transition(times, ends) @ system.propagator.inputs(times)

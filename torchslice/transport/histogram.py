@@ -21,6 +21,7 @@ MANTISSA_STEP = 2.0**-23
 WARP_RANGE = 5
 # A variance this far below the mean square is rounding error.
 _RESOLUTION = 1e-13
+_NUDGE = 0.00123
 
 
 def make_grid(sample: Tensor, directions: Tensor) -> Tensor:
@@ -29,10 +30,9 @@ def make_grid(sample: Tensor, directions: Tensor) -> Tensor:
     count = ordered.shape[-1]
     quartiles = ordered[..., 3 * count // 4] - ordered[..., count // 4]
     width = torch.where(quartiles > 0, quartiles, ordered[..., -1] - ordered[..., 0])
-    inverse = safe_divide(torch.full_like(width, 2), width, 1.0)
-    return torch.stack(
-        [ordered[..., count // 2], inverse.clamp_max(torch.finfo(width.dtype).max)], -1
-    )
+    scale = torch.where(width > torch.finfo(width.dtype).tiny, width / 2, 1)
+    # Just off the median, or that point would lie on an edge and rounding would choose its bin.
+    return torch.stack([ordered[..., count // 2] - _NUDGE * scale, 1 / scale], -1)
 
 
 def _log2_steps(value: Tensor) -> Tensor:

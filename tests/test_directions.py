@@ -1,0 +1,110 @@
+import copy
+import pickle
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from torch.testing import assert_close
+
+import torchslice as ts
+from torchslice.directions import Sampler, fibonacci, frames, low_discrepancy, uniform
+
+KINDS = [frames, uniform, low_discrepancy]
+
+
+def anisotropy(theta):
+    count, dimension = theta.shape
+    return (dimension * theta.T @ theta / count - torch.eye(dimension)).norm().item()
+
+
+@given(st.sampled_from(KINDS), st.integers(1, 40), st.integers(1, 12))
+def test_directions_are_unit_rows(kind, count, dimension):
+    theta = kind(count, dimension)
+    assert theta.shape == (count, dimension)
+    assert_close(theta.norm(dim=1), torch.ones(count).double())
+
+
+@given(st.integers(1, 30), st.integers(1, 9))
+def test_frames_are_orthonormal(count, dimension):
+    for frame in frames(count, dimension).split(dimension):
+        assert_close(frame @ frame.T, torch.eye(len(frame)).double())
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_direction_is_uniform_on_the_sphere(kind):
+    # Archimedes: each coordinate of a uniform point on the 2-sphere is uniform.
+    heights = [kind(5, 3)[0, 0].item() for _ in range(600)]
+    assert stats.kstest(heights, stats.uniform(-1, 2).cdf).pvalue > 0.01
+
+
+def test_fibonacci_integrates_over_the_sphere():
+    theta = fibonacci(500)
+    assert anisotropy(theta) < 1e-3
+    assert_close(theta.pow(4).mean(0), torch.full((3,), 1 / 5).double(), atol=1e-3, rtol=0)
+
+
+@pytest.mark.parametrize("dimension", [2, 3, 6, 20])
+def test_low_discrepancy_beats_independent_draws(dimension):
+    def error(kind):
+        # The mean of θ₁⁴ over the sphere is 3/(n(n + 2)).
+        exact = 3 / (dimension * (dimension + 2))
+        return sum((kind(128, dimension).pow(4).mean(0) - exact).square().mean() for _ in range(20))
+
+    assert error(low_discrepancy) < 0.5 * error(uniform)
+
+
+X, Y = torch.randn(2, 20, 3, generator=torch.Generator().manual_seed(0))
+
+
+@pytest.mark.parametrize(
+    "directions", [None, 1, Sampler("uniform", 4), Sampler(low_discrepancy, 9)]
+)
+def test_a_seed_is_a_private_stream_that_survives_copying(directions):
+    compare = ts.SlicedDiscrepancy(directions, seed=5)
+    before = torch.get_rng_state()
+    first = compare(X, Y).field
+    loaded = ts.SlicedDiscrepancy(directions)
+    loaded.load_state_dict(compare.state_dict())
+    copies = [
+        copy.deepcopy(compare),
+        pickle.loads(pickle.dumps(compare)),
+        loaded,
+        copy.deepcopy(compare).to(torch.float64),
+    ]
+    second = compare(X, Y).field
+    assert not torch.equal(first, second)
+    assert all(torch.equal(each(X, Y).field, second) for each in copies)
+    assert torch.equal(ts.SlicedDiscrepancy(directions, seed=5)(X, Y).field, first)
+    assert torch.equal(torch.get_rng_state(), before)
+
+
+def test_no_seed_follows_torch():
+    compare, fields = ts.SlicedDiscrepancy(2), []
+    for seed in (1, 2, 1):
+        torch.manual_seed(seed)
+        fields.append(compare(X, Y).field)
+    assert torch.equal(fields[0], fields[2])
+    assert not torch.equal(fields[0], fields[1])
+
+
+def test_the_first_state_format_loads():
+    compare, reference = ts.SlicedDiscrepancy(), ts.SlicedDiscrepancy(seed=7)
+    reference(X, Y)
+    compare.load_state_dict({"slicer._extra_state": torch.tensor([1, 7, 1])})
+    assert torch.equal(compare(X, Y).field, reference(X, Y).field)
+    with pytest.raises(ValueError, match="format version 2"):
+        compare.load_state_dict({"slicer._extra_state": torch.tensor([2, 7, 1])})
+
+
+def test_fixed_directions_are_normalized_and_a_parameter_learns():
+    theta = torch.nn.Parameter(torch.tensor([[5.0, 1.0, 1.0]]))
+    compare, shifted = ts.SlicedDiscrepancy(theta), X + torch.tensor([0.0, 2.0, 0.0])
+    assert compare(X, shifted).distance.item() == pytest.approx(2 / 27**0.5)
+    optimizer = torch.optim.SGD(compare.parameters(), lr=5.0, maximize=True)
+    for _ in range(60):
+        optimizer.zero_grad()
+        compare(X, shifted).distance.backward()
+        optimizer.step()
+    assert compare(X, shifted).distance.item() == pytest.approx(2, rel=1e-3)

@@ -1,0 +1,89 @@
+"""The histogram path, against the exact one."""
+
+import pytest
+import torch
+from torch.testing import assert_close
+
+import torchslice as ts
+from torchslice.transport import blocks
+
+THETA = ts.directions.fibonacci(6)
+
+
+def relative_error(approximate, exact):
+    return ((approximate - exact).norm() / exact.norm()).item()
+
+
+def clouds(kind, count=50_000):
+    x, y = torch.randn(count, 3), torch.rand(count, 3) * 3
+    if kind == "outlier":
+        x[5], y[9] = 1e9, -1e7
+    elif kind == "cauchy":
+        x.cauchy_(), y.cauchy_(1, 2)
+    elif kind == "clusters":
+        far = 100.0 * (torch.arange(count) % 2).unsqueeze(-1)
+        x, y = 0.01 * x + far, 0.02 * torch.randn(count, 3) + far + 0.1
+    elif kind == "offset":
+        x, y = x + 1000, y + 1000
+    return x, y
+
+
+@pytest.mark.parametrize("kind", ["plain", "outlier", "cauchy", "clusters", "offset"])
+def test_field_is_near_the_exact_one(kind):
+    x, y = clouds(kind)
+    exact, out = (ts.SlicedDiscrepancy(THETA, bins=bins)(x, y) for bins in (None, 2048))
+    assert out.distance.item() == pytest.approx(exact.distance.item(), rel=1e-3)
+    assert relative_error(out.field, exact.field) < 1e-2
+    # The bulk must be right too, however much the extreme points weigh in the norm.
+    errors = (out.field - exact.field).norm(dim=-1) / exact.field.norm(dim=-1)
+    assert errors.median() < 1e-2
+
+
+def test_error_falls_with_more_bins():
+    x, y = clouds("plain")
+    exact = ts.SlicedDiscrepancy(THETA)(x, y).field
+    errors = [
+        relative_error(ts.SlicedDiscrepancy(THETA, bins=k)(x, y).field, exact)
+        for k in (15, 64, 512)
+    ]
+    assert errors[0] > 2 * errors[1] > 4 * errors[2]
+
+
+@pytest.mark.parametrize("dimension", [2, 16])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_kernel_and_torch_agree_with_gradients(dimension, weighted, monkeypatch):
+    monkeypatch.setattr(blocks, "CPU_BLOCK_KEYS", 5000)
+    x = torch.randn(2, 17_000, dimension, dtype=torch.float64, requires_grad=True)
+    y, theta = torch.rand(900, dimension).double(), ts.directions.uniform(5, dimension)
+    source, probe = ts.Cloud(x, torch.rand(17_000) if weighted else None), torch.randn_like(x)
+    results = []
+    for backend in ("auto", "torch"):
+        out = ts.SlicedDiscrepancy(theta, bins=64, backend=backend)(source, y)
+        (from_cost,) = torch.autograd.grad(out.squared_distance.sum(), x, retain_graph=True)
+        assert_close(
+            from_cost, 2 * source.probabilities[..., None] * out.field, atol=1e-12, rtol=1e-6
+        )
+        results.append((out.field, out.distance, torch.autograd.grad(out.field, x, probe)))
+    assert_close(*results)
+
+
+def test_gradients_of_the_target_and_directions_are_near_the_exact_ones():
+    x, y = clouds("plain", 5000)
+    inputs = y.requires_grad_(), THETA.clone().requires_grad_()
+    exact, binned = (
+        torch.autograd.grad(ts.SlicedDiscrepancy(inputs[1], bins=bins)(x, y).distance, inputs)
+        for bins in (None, 2048)
+    )
+    assert max(map(relative_error, binned, exact)) < 0.02
+
+
+def test_a_binned_rollout_follows_the_exact_one():
+    x, y = clouds("plain", 3000)
+    exact, binned = (
+        ts.IntegratorRollout(ts.SlicedControllerLayer(ts.SlicedDiscrepancy(THETA, bins=bins)), 8)(
+            x, y
+        )
+        for bins in (None, 1024)
+    )
+    assert relative_error(binned.final, exact.final) < 0.02
+    assert binned.energy.item() == pytest.approx(exact.energy.item(), rel=0.01)
