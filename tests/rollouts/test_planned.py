@@ -143,5 +143,5 @@ def test_gradients_through_both_stages_match_finite_differences(checkpoint):
             for each in (nudge, -nudge)
         )
         assert (ahead - behind).item() / 2e-9 == pytest.approx(
-            (gradient * nudge).sum() / 1e-9, rel=1e-3
+            (gradient * nudge).sum().item() / 1e-9, rel=1e-3
         )

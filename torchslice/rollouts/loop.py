@@ -25,7 +25,7 @@ StepLaw = Callable[[Tensor], Tensor]
 
 @contextmanager
 def progress_bar(shown: bool, name: str, total: int | None) -> Iterator[Callable[[int], Any]]:
-    """Yields a function that counts finished steps. The bar appears only on a long run in a terminal."""
+    """Yields a function that counts steps. The bar appears only on a long run in a terminal."""
     if not shown:
         yield lambda steps: None
         return

@@ -1,0 +1,35 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/python -m pip install --quiet --no-compile -c constraints.txt
+
+.PHONY: demo test lint experiments bench
+
+demo: $(VENV)/.base
+	$(BIN)/torchslice demo --out outputs/demo
+
+test: $(VENV)/.test
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist worksteal $(ARGS)
+
+lint: $(VENV)/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+experiments: $(VENV)/.experiments
+	$(BIN)/python -m experiments $(ARGS)
+
+# With no ARGS, this also refreshes the table in the docs.
+bench: $(VENV)/.bench
+	$(BIN)/python -m experiments.bench $(or $(ARGS),--docs docs/benchmarks.md)
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.base: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) -e .
+	touch $@
+
+$(VENV)/.test $(VENV)/.experiments $(VENV)/.bench: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) -e ".[$*]"
+	touch $@
