@@ -202,5 +202,5 @@ def test_proposition_input_energy_bounds():
     assert (lower < path.cumulative_energy)[1:].all()
     assert (path.cumulative_energy < upper)[1:].all()
     # With constant B and no drift, Q = I/T and the bounds meet.
-    tight = flow("constant", LinearSystem(np.zeros((2, 2)), [[1, 0.5], [0, 2]], 2))
+    tight = flow("linear", LinearSystem(np.zeros((2, 2)), [[1, 0.5], [0, 2]], 2))
     close(tight.energy_bounds(), [tight.cumulative_energy] * 2, rtol=1e-9)
