@@ -120,6 +120,13 @@ def test_discrete_and_constant_columns(normal):
     assert flow.log_prob(target).isfinite().all()
 
 
+def test_the_inverse_survives_a_target_of_a_few_repeated_points():
+    flow = ts.SlicedFlow(seed=0).fit(torch.randn(1500, 2), torch.randint(3, (1500, 2)))
+    x = torch.randn(1000, 2, dtype=torch.float64)
+    assert (flow(x) - flow(x).round()).abs().median() < 0.01
+    torch.testing.assert_close(flow.inverse(flow(x)), x, atol=1e-6, rtol=0)
+
+
 def test_a_column_constant_at_both_ends_is_shifted():
     source, target = torch.randn(2, 50, 2)
     source[:, 1], target[:, 1] = 1, 4

@@ -89,7 +89,9 @@ def _fit_layers(
         linear = coordinates.match_covariances(x, y)
         again = grow(x.at(maps.stretch(*linear, x.values)), y, count, rng)
         layers = list(itertools.islice(again, len(layers)))
-    return *linear, layers, cut_short
+    probes = x[:256].at(maps.stretch(*linear, x[:256].values))
+    kept = stopping.invertible_part(layers, probes)
+    return *linear, kept, cut_short and len(kept) == limit
 
 
 def _change_of_units(units: coordinates.Units, count: int) -> maps.Tables:

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchslice.flow import splines
 from torchslice.flow.ends import Density
 from torchslice.flow.layers import BLUR, Layer, random_directions
 from torchslice.flow.samples import Sample, row_distances
@@ -18,6 +19,7 @@ from torchslice.flow.samples import Sample, row_distances
 HELD_OUT = 1024  # points of each end, at most
 CHECK_EVERY = 8  # layers
 PATIENCE = 24  # layers
+ROUND_TRIP = 1e-10  # standard deviations
 PROGRESS = 0.01  # the least gain that counts: relative for a distance, in nats for a likelihood
 
 
@@ -96,3 +98,22 @@ def best_layers(
         if confirmed or value < mark - PROGRESS:
             mark, mark_depth = min(mark, value), len(taken)
     return taken[:best_depth], mark_depth == limit
+
+
+def invertible_part(layers: list[Layer], points: Sample) -> list[Layer]:
+    """Drop the last layers until `points` survive the trip there and back.
+
+    Kneading a law onto a few repeated points can use up even the digits of float64.
+    """
+    while layers:
+        moved = points
+        for layer in layers:
+            moved = layer.move(moved)
+        x = moved.values
+        inverses = splines.tabulate(torch.stack([layer.knots for layer in layers]).flip(1))
+        for layer, pieces in zip(layers[::-1], inverses.flip(0), strict=True):
+            x = splines.slide(layer.frame, pieces, x)
+        if (x - points.values).abs().max() < ROUND_TRIP:
+            break
+        layers = layers[: len(layers) * 3 // 4]
+    return layers
