@@ -133,7 +133,7 @@ def simulate(
 
 def draw_swarm(path: ts.Trajectory, file: Path) -> None:
     """Four moments, each agent coloured by where it ends and trailing its velocity."""
-    figure, axes = figures.panels(1, 4, size=(11, 2.4), sharex=True, sharey=True)
+    figure, axes = figures.panels(1, 4, size=(11, 2.0), sharex=True, sharey=True)
     colors = colormaps["turbo"](Normalize()(path.final[:, 0].numpy()))
     last = len(path.times) - 1
     for ax, step in zip(axes, [0, last // 3, 2 * last // 3, last], strict=True):

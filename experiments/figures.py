@@ -21,7 +21,7 @@ def panels(
 
 def save(figure: Figure, path: Path, *, dpi: int = 110) -> None:
     """Write the figure; a PNG gets a palette, which makes it small enough for the docs."""
-    figure.savefig(path, dpi=dpi)
+    figure.savefig(path, dpi=dpi, bbox_inches="tight", pad_inches=0.05)
     if path.suffix == ".png":
         with Image.open(path) as image:
             reduced = image.convert("RGB").quantize(256, Image.Quantize.FASTOCTREE)

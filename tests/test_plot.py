@@ -101,6 +101,14 @@ def test_distance_and_energy_of_a_shift():
     assert energy == pytest.approx(25 * t, rel=1e-4)
 
 
+def test_a_large_run_is_measured_whole_at_fewer_times(monkeypatch, ax):
+    monkeypatch.setattr("torchslice.plot._curves._SORT_BUDGET", 1000)
+    path, target = shifted(torch.randn(500, 2), [3.0, 4], steps=40)
+    t, distance = plot.distance(path, target.flip(0), ax=ax).lines[0].get_data()
+    assert len(t) <= 10
+    assert distance == pytest.approx(12.5**0.5 * (1 - t), abs=1e-4)
+
+
 def test_the_energy_band_is_the_trajectorys(ax):
     system = ts.LinearSystem(torch.tensor([[-1.0]]), torch.tensor([[1.0]]))
     path = ts.LTVRollout(system, times=4, realization="instantaneous")(*torch.randn(2, 9, 1))

@@ -16,8 +16,9 @@ from torchslice.plot._select import Index, Member, check_count, choose_steps
 from torchslice.rollouts.trajectory import Trajectory
 
 # Subsampling the particles would put a false floor under the curve, so a large run is
-# measured whole at fewer times: as many as this many sorted projections allow.
-_SORT_BUDGET = 100_000_000
+# measured whole, on fewer directions and times: as many as this many projections allow.
+_SORT_BUDGET = 200_000_000
+_FEWEST_TIMES = 10
 
 
 def distance(
@@ -25,21 +26,26 @@ def distance(
     target: Any,
     *,
     ax: Axes | None = None,
-    directions: int = 96,
+    directions: int | None = None,
     label: str | None = None,
     index: Index = None,
 ) -> Axes:
     """Draw the sliced distance to the target over time, in physical coordinates.
 
     It is measured on `directions` directions of its own, the same at every time and every call.
+    By default there are 96, and as few as 12 for very large clouds.
     """
     member = Member.of(path, index)
     law, states = member.law(target), member.states
+    size = states.shape[1] + (len(law.points) if isinstance(law, Cloud) else 0)
+    if directions is None:
+        # Multiples of 12 are whole frames in up to four dimensions.
+        directions = 12 * min(max(_SORT_BUDGET // (12 * _FEWEST_TIMES * size), 1), 8)
     count = check_count(directions, "directions")
     generator = torch.Generator().manual_seed(0x5EED)
     discrepancy = SlicedDiscrepancy(frames(count, states.shape[-1], generator)).to(states.device)
-    affordable = _SORT_BUDGET // (count * states.shape[1])
-    steps = choose_steps(member.times, min(max(affordable, 8), 200))
+    affordable = _SORT_BUDGET // (count * size)
+    steps = choose_steps(member.times, min(max(affordable, _FEWEST_TIMES), 200))
     with torch.no_grad():
         values = [float(discrepancy(Cloud(states[k], member.weights), law).distance) for k in steps]
     ax = axes_or_new(ax)
