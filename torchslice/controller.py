@@ -131,6 +131,15 @@ def as_discrepancy(value: SlicedDiscrepancy | None) -> SlicedDiscrepancy:
     return SlicedDiscrepancy() if value is None else value
 
 
+def as_controller(value: SlicedControllerLayer | None) -> SlicedControllerLayer:
+    if not isinstance(value, SlicedControllerLayer | None):
+        raise ValueError(
+            f"controller must be a SlicedControllerLayer or None, got {type(value).__name__}. "
+            "Use SlicedControllerLayer(discrepancy, gain)."
+        )
+    return SlicedControllerLayer() if value is None else value
+
+
 class BoundController(nn.Module):
     """A controller with its target and directions fixed. From the horizon on, it returns 0."""
 

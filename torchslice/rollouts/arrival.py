@@ -55,8 +55,8 @@ def _columns(law: Law) -> Law:
         variances = law.covariances.diagonal(dim1=-2, dim2=-1).mT
         weights = law.weights.unsqueeze(-2)
         return GaussianMixture(weights, law.means.mT[..., None], variances[..., None, None])
-    weights = None if law.weights is None else law.weights.unsqueeze(-2)
-    return unchecked_cloud(law.points.mT.unsqueeze(-1), weights)
+    masses = None if law.weights is None else law.weights.unsqueeze(-2)
+    return unchecked_cloud(law.points.mT.unsqueeze(-1), masses)
 
 
 class Arrival:

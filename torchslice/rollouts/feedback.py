@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchslice.checks import EnergyWarning, check_choice, has_values
 from torchslice.cloud import Cloud
-from torchslice.controller import SlicedControllerLayer
+from torchslice.controller import SlicedControllerLayer, as_controller
 from torchslice.discrepancy import measure
-from torchslice.rollouts.grid import time_grid
+from torchslice.rollouts.grid import feedback_horizon, time_grid
 from torchslice.rollouts.loop import ParticleRollout, StepLaw
 from torchslice.rollouts.plants import Integrator, LinearPlant, Plant
 from torchslice.rollouts.policies import Policy, VelocityPolicy, WaypointPolicy
@@ -59,12 +59,7 @@ class SlicedFeedback:
 class FeedbackRollout(ParticleRollout):
     def __init__(self, controller: SlicedControllerLayer | None, *options: Any) -> None:
         super().__init__(*options)
-        if not isinstance(controller, SlicedControllerLayer | None):
-            raise ValueError(
-                f"controller must be a SlicedControllerLayer or None, got "
-                f"{type(controller).__name__}. Use SlicedControllerLayer(discrepancy, gain)."
-            )
-        self.controller = SlicedControllerLayer() if controller is None else controller
+        self.controller = as_controller(controller)
 
     def _plant(self, points: Tensor) -> Plant:
         raise NotImplementedError
@@ -117,8 +112,7 @@ class IntegratorRollout(FeedbackRollout):
         time_grid(self.times, self._horizon())
 
     def _horizon(self) -> float:
-        end = 1.0 if isinstance(self.times, int) else self.times[-1].item()
-        return self.controller.horizon or max(1.0, end)
+        return feedback_horizon(self.times, self.controller.horizon, None)
 
     def _plant(self, points: Tensor) -> Plant:
         return Integrator(time_grid(self.times, self._horizon()), self._horizon())
@@ -150,12 +144,9 @@ class LTVRollout(FeedbackRollout):
         super().__init__(controller, times, keep, checkpoint, progress)
         check_choice(realization, "realization", ("finite_step", "instantaneous"))
         self.system, self.realization = as_system(system), realization
-        if self.controller.horizon not in (None, self.system.horizon):
-            raise ValueError(
-                f"The controller's horizon is {self.controller.horizon:g} but the system's is "
-                f"{self.system.horizon:g}. Leave the controller's unset."
-            )
-        time_grid(self.times, self.system.horizon)
+        time_grid(
+            self.times, feedback_horizon(self.times, self.controller.horizon, self.system.horizon)
+        )
 
     def _plant(self, points: Tensor) -> Plant:
         system = self.system.frozen()

@@ -57,6 +57,18 @@ def time_grid(times: Any, horizon: float) -> Tensor:
     return grid
 
 
+def feedback_horizon(times: int | Tensor, controller: float | None, system: float | None) -> float:
+    """The system's horizon, or else the controller's, or else the later of 1 and the grid's end."""
+    if system is None:
+        return controller or max(1.0, 1.0 if isinstance(times, int) else times[-1].item())
+    if controller not in (None, system):
+        raise ValueError(
+            f"The controller's horizon is {controller:g} but the system's is {system:g}. "
+            "Leave the controller's unset."
+        )
+    return system
+
+
 def step_at(times: Sequence[float], t: float | Tensor) -> tuple[int, float]:
     """The step that holds `t`, and `t` as a float. The grid's end belongs to the last step."""
     time = float(t)

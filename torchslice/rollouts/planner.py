@@ -69,10 +69,11 @@ class Planner:
 
         prices = arrival.scale**2 * (1 if normalizer is None else normalizer.square().sum(0))
         mobility = 1 / (1 + prices / (_CHEAP_SHARE * prices.sum(-1, keepdim=True)))
+        start = goals
         goals = self._iterate(
             arrival.problem(arrival.standard_target),
             arrival.standardize(goals),
-            lambda moved, start=goals: start + moved * arrival.scale.unsqueeze(-2),
+            lambda moved: start + moved * arrival.scale.unsqueeze(-2),
             self._is_shaped,
             self.max_iterations,
             (mobility / mobility.amax(-1, keepdim=True)).unsqueeze(-2),

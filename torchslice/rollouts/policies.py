@@ -25,7 +25,7 @@ class Policy:
     """
 
     def __init__(self, plant: Plant, source: Tensor) -> None:
-        self.plant, self.shape, self.dtype = plant, source.shape, source.dtype
+        self.plant, self.shape = plant, source.shape
         self.times: list[float] = plant.times.tolist()
 
     def __call__(self, t: float | Tensor, x: Any, *, step: float | None = None) -> Tensor:
@@ -39,8 +39,10 @@ class Policy:
         if points.is_cpu:
             check_finite(points, "x")
         if float(t) >= self.times[-1]:
-            linear = isinstance(self.plant, LinearPlant)
-            inputs = self.plant.system.input_dimension if linear else self.shape[-1]
+            plant = self.plant
+            inputs = (
+                plant.system.input_dimension if isinstance(plant, LinearPlant) else self.shape[-1]
+            )
             return points.new_zeros(*self.shape[:-1], inputs)
         k, time = step_at(self.times, t)
         # A clock that adds up its steps reaches a grid time only to within rounding.

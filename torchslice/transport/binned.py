@@ -116,14 +116,14 @@ class BinnedMatcher:
         def block_sums(block: slice) -> tuple[Tensor, Tensor]:
             some = directions[block]
             grid = histogram.make_grid(sample, some)
-            levels, *statistics = self._bin(source, some, grid, fused)
+            levels, centres, means, deviations = self._bin(source, some, grid, fused)
             if isinstance(target, GaussianMixture):
                 slices = mixture_slices(levels, *project_mixture(target, some))
             elif self._target_bins is None:
                 slices = sample_slices(levels, *self._bin_target(target, some, fused))
             else:
                 slices = sample_slices(levels, *(part[:, block] for part in self._target_bins))
-            lines, cost = histogram.match_bins(levels, *statistics, slices=slices)
+            lines, cost = histogram.match_bins(levels, centres, means, deviations, slices)
             lift = ops.binned_field if fused else histogram.binned_field
             return lift(source.points, some, grid, lines), cost
 

@@ -7,12 +7,12 @@ from typing import Any
 from torch import Tensor, nn
 from torch.distributions import MultivariateNormal
 
-from torchslice.controller import SlicedControllerLayer
+from torchslice.controller import SlicedControllerLayer, as_controller
 from torchslice.gaussian.moments import read_gaussians
 from torchslice.rollouts.gaussian.flow import GaussianFlow
 from torchslice.rollouts.gaussian.gain import BoundGain
 from torchslice.rollouts.gaussian.trajectory import GaussianTrajectory
-from torchslice.rollouts.grid import read_times, time_grid
+from torchslice.rollouts.grid import feedback_horizon, read_times, time_grid
 from torchslice.systems import as_system
 from torchslice.systems.realization import denormalizers
 
@@ -45,13 +45,8 @@ class GaussianRollout(nn.Module):
         times: int | Tensor = 60,
     ) -> None:
         super().__init__()
-        if not isinstance(controller, SlicedControllerLayer | None):
-            raise ValueError(
-                f"controller must be a SlicedControllerLayer, got {type(controller).__name__}. "
-                "To choose a gain, pass SlicedControllerLayer(gain=...)."
-            )
         self.system = None if system is None else as_system(system)
-        self.controller = SlicedControllerLayer() if controller is None else controller
+        self.controller = as_controller(controller)
         self.times = read_times(times)
         time_grid(self.times, self._horizon())
 
@@ -80,14 +75,5 @@ class GaussianRollout(nn.Module):
         return f"steps={self.times if isinstance(self.times, int) else len(self.times) - 1}"
 
     def _horizon(self) -> float:
-        chosen = self.controller.horizon
-        if self.system is None:
-            return chosen or (
-                1.0 if isinstance(self.times, int) else max(1.0, float(self.times[-1]))
-            )
-        if chosen not in (None, self.system.horizon):
-            raise ValueError(
-                f"The controller's horizon is {chosen:g} but the system's is "
-                f"{self.system.horizon:g}. Leave the controller's unset."
-            )
-        return self.system.horizon
+        system = None if self.system is None else self.system.horizon
+        return feedback_horizon(self.times, self.controller.horizon, system)

@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic
 
-from torchslice.transport.cpu.jit import Array, helper, kernel
+from torchslice.transport.cpu.jit import Array, helper, intrinsic, kernel
 from torchslice.transport.cpu.projection import lift, load_columns, project, store_columns
 from torchslice.transport.cpu.vectors import Vectors
 from torchslice.transport.histogram import MANTISSA_STEP, ONE_BITS, WARP_RANGE

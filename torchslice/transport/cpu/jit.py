@@ -7,10 +7,12 @@ from contextlib import suppress
 from functools import partial
 from typing import Any
 
-import numba
+import numba.extending
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+# Untyped, since callers do not pass the typing context that Numba's annotation asks for.
+intrinsic: Any = numba.extending.intrinsic
 
 
 def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from numba import types
-from numba.extending import intrinsic
 
+from torchslice.transport.cpu.jit import intrinsic
 from torchslice.transport.cpu.vectors import VECTOR_BYTES, Vectors
 
 _BLOCK_VECTORS = 16 if VECTOR_BYTES == 64 else 8

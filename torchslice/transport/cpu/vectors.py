@@ -9,10 +9,11 @@ from llvmlite import ir
 from numba import types
 from numba.core import config
 from numba.core.codegen import get_host_cpu_features
-from numba.extending import intrinsic
 
-_FEATURES = get_host_cpu_features() if config.CPU_FEATURES is None else config.CPU_FEATURES
-VECTOR_BYTES = 64 if "+avx512f" in _FEATURES else 32
+from torchslice.transport.cpu.jit import intrinsic
+
+_CHOSEN = getattr(config, "CPU_FEATURES", None)
+VECTOR_BYTES = 64 if "+avx512f" in (get_host_cpu_features() if _CHOSEN is None else _CHOSEN) else 32
 
 
 class Vectors:
