@@ -9,12 +9,12 @@ model:
       A: [[-1.5, 1], [-1, -1.5]]
       B: [[1, 0], [0, 1]]
     times: 12
-    terminal_weight: 500
+    terminal_weight: 2000
 data:
   source: normal
   target: moons
-  batch_size: 256
+  batch_size: 512
   steps_per_epoch: 25
 trainer:
-  max_epochs: 8
+  max_epochs: 6
   default_root_dir: outputs/training/gain

@@ -6,9 +6,9 @@ model:
   init_args:
     network:
       class_path: torchslice.training.MLP
-      init_args: {inputs: 8, outputs: 2}
+      init_args: {inputs: 8, outputs: 2, width: 64, depth: 4}
     directions: 32
-    learning_rate: 0.005
+    learning_rate: 0.03
 data:
   source: normal:8
   target: moons

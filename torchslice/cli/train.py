@@ -11,23 +11,27 @@ _IRRELEVANT = (
     r".*isinstance\(treespec, LeafSpec\)",
     "The number of training batches",
     "The dirpath has changed",
+    "Be aware that when using `ckpt_path`",
 )
+_CHATTY = ("lightning.pytorch.utilities.rank_zero", "lightning.fabric.utilities.seed")
 
 
 def run_argv(argv: list[str]) -> None:
     from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
     from torchslice.training.command import TrainingCLI
+    from torchslice.training.parser import summary
 
     for message in _IRRELEVANT:
         warnings.filterwarnings("ignore", message)
     # Lightning's notes on absent accelerators and on its services would bury an error.
-    logger = logging.getLogger("lightning.pytorch.utilities.rank_zero")
-    level = logger.level
-    logger.setLevel(logging.WARNING)
+    levels = {logger: logger.level for logger in map(logging.getLogger, _CHATTY)}
+    for logger in levels:
+        logger.setLevel(logging.WARNING)
     try:
         TrainingCLI(argv)
-    except MisconfigurationException as error:
-        raise ValueError(str(error)) from error
+    except (ValueError, MisconfigurationException) as error:
+        raise ValueError(summary(str(error))) from error
     finally:
-        logger.setLevel(level)
+        for logger, level in levels.items():
+            logger.setLevel(level)

@@ -165,7 +165,7 @@ class SlicedTrainer(LightningModule):
             )
 
     @classmethod
-    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:  # type: ignore[override]
+    def load_from_checkpoint(cls, checkpoint_path: Any, *args: Any, **kwargs: Any) -> Self:
         """As Lightning's, with `weights_only=True` by default and the format checked first."""
         safe = kwargs.setdefault("weights_only", True)
         if (

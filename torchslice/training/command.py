@@ -23,6 +23,8 @@ from torchslice.training.data import CloudDataModule
 from torchslice.training.parser import VERSION, Parser, inline_configs
 from torchslice.training.tables import write_predictions
 
+_DEFAULT_EPOCHS = 10
+
 
 class TrainingCLI(LightningCLI):
     def __init__(self, argv: list[str]) -> None:
@@ -36,12 +38,16 @@ class TrainingCLI(LightningCLI):
             seed_everything_default=0,
             trainer_defaults={
                 "default_root_dir": "outputs/training",
-                "max_epochs": 10,
                 "num_sanity_val_steps": 0,
                 "enable_model_summary": False,
             },
             auto_configure_optimizers=False,
         )
+
+    @staticmethod
+    def subcommands() -> dict[str, set[str]]:
+        fixed = {"return_predictions", "weights_only"}
+        return {name: hidden | fixed for name, hidden in LightningCLI.subcommands().items()}
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument("--version", type=int, default=VERSION, help="The config's format.")
@@ -65,7 +71,9 @@ class TrainingCLI(LightningCLI):
             check_format(Path(settings.output))
         self._asked = settings.model.clone()
         if settings.ckpt_path is not None:
-            settings.ckpt_path = _find(str(settings.ckpt_path), settings.trainer.default_root_dir)
+            settings.ckpt_path = _find(
+                str(settings.ckpt_path), settings.trainer.default_root_dir or "."
+            )
             module, _, name = settings.model.class_path.rpartition(".")
             trainer = getattr(importlib.import_module(module), name)
             checkpoints.check_file(settings.ckpt_path, trainer.kind)
@@ -81,31 +89,41 @@ class TrainingCLI(LightningCLI):
             names = ", ".join(f"model.{key}" for key in changed)
             warnings.warn(f"using the checkpoint's {names}, not the config's", stacklevel=1)
 
+    def instantiate_classes(self) -> None:
+        if self.subcommand == "predict":  # it writes its output and nothing else
+            self.save_config_callback = None
+        super().instantiate_classes()
+
     def instantiate_trainer(self, **kwargs: Any) -> Trainer:
         given = self.config_init[self.config.subcommand].trainer
         fitting = self.subcommand == "fit"
+        if given.max_epochs is None and given.max_steps == -1 and given.max_time is None:
+            kwargs["max_epochs"] = _DEFAULT_EPOCHS
         if given.logger is None:
-            kwargs["logger"] = CSVLogger(given.default_root_dir, name="")
+            logger = CSVLogger(given.default_root_dir or ".", "" if fitting else self.subcommand)
+            kwargs["logger"] = self.subcommand != "predict" and logger
         callbacks = given.callbacks or []
         callbacks = callbacks if isinstance(callbacks, list) else [callbacks]
         own = any(isinstance(callback, ModelCheckpoint) for callback in callbacks)
         if fitting and not own and given.enable_checkpointing is not False:
             best = ModelCheckpoint(filename="best", monitor="val_loss")
-            kwargs["callbacks"] = [*callbacks, best, ModelCheckpoint(filename="last")]
+            last = ModelCheckpoint(filename="last", save_on_train_epoch_end=True)
+            kwargs["callbacks"] = [*callbacks, best, last]
         return super().instantiate_trainer(**kwargs)
 
     def after_fit(self) -> None:
         folder = self.trainer.log_dir
+        if not (metrics := self.trainer.callback_metrics):
+            raise ValueError("no step was left to take; raise --trainer.max_epochs to train on")
         if self.trainer.is_global_zero:
-            metrics = self.trainer.callback_metrics
             print(*(f"{name} {value:.4g}" for name, value in metrics.items()), sep=", ")
             print(f"Wrote {folder}")
 
     def predict(self, **kwargs: Any) -> None:
         tables = self.datamodule.tables
         inputs = [self.settings.ckpt_path, *(each.table.path for each in tables.values())]
-        points = torch.cat(self.trainer.predict(**kwargs | {"return_predictions": True}))
-        points = torch.cat(self.model.shards.share(points))
+        batches: Any = self.trainer.predict(**kwargs)
+        points = torch.cat(self.model.shards.share(torch.cat(batches)))
         if self.trainer.is_global_zero:
             with atomic_file(self.settings.output, inputs) as staged:
                 write_predictions(staged, points, tables.get("source"))

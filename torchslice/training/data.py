@@ -12,7 +12,7 @@ from lightning.pytorch import LightningDataModule
 from torch.distributions import Distribution
 
 from torchslice.checks import check_count
-from torchslice.cloud import Cloud, as_cloud
+from torchslice.cloud import Cloud, as_cloud, as_points
 from torchslice.files.clouds import to_clouds
 from torchslice.training import toys
 from torchslice.training.batches import Batch, RandomBatches, derive_seed, whole_batch
@@ -129,10 +129,10 @@ def _draw(laws: dict[str, Any], count: int) -> tuple[Cloud, Cloud]:
 def _checked(law: Any, name: str) -> Cloud:
     """A valid cloud whose points keep their shape, which may be that of an image."""
     points, weights = (law.points, law.weights) if isinstance(law, Cloud) else (law, None)
-    shape = points.shape if isinstance(points, torch.Tensor | np.ndarray) else ()
+    shape: tuple[int, ...] = points.shape if isinstance(points, torch.Tensor | np.ndarray) else ()
     if len(shape) > 2 and shape[0]:
         points = points.reshape(shape[0], -1)
-    cloud = as_cloud(Cloud(points, weights), name)
+    cloud = as_cloud(Cloud(as_points(points, name), weights), name)
     points, weights = cloud.points.detach(), cloud.weights
     if weights is not None and weights.ndim != 1:
         raise ValueError(f"the weights of {name} must be (N,), got {tuple(weights.shape)}.")

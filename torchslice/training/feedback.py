@@ -11,6 +11,7 @@ from torchdiffeq import odeint
 
 from torchslice.systems import LinearSystem
 from torchslice.systems.frozen import FrozenSystem
+from torchslice.training.networks import run_network
 
 TIME_FEATURES = 5
 
@@ -70,10 +71,8 @@ class CommandField(nn.Module):
             (2 * angle).sin(),
         ]
         inputs = torch.cat([(x - self.centres[0]) / self.scales[0], torch.stack(clock, 1)], 1)
-        outputs = self.network(inputs.to(self.scales.dtype))
-        if outputs.shape != x.shape:
-            raise ValueError(f"network must return {tuple(x.shape)}, got {tuple(outputs.shape)}.")
-        return self.centres[1] + self.scales[1] * outputs.to(x.dtype)
+        outputs = run_network(self.network, inputs.to(self.scales.dtype), "network", x)
+        return self.centres[1] + self.scales[1] * outputs.reshape(x.shape).to(x.dtype)
 
 
 def control(field: CommandField, system: FrozenSystem | None, t: Tensor, x: Tensor) -> Tensor:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import torch
 from torch import Tensor, nn
 
 from torchslice.checks import check_count
@@ -10,6 +9,7 @@ from torchslice.cloud import Cloud
 from torchslice.training.arguments import positive
 from torchslice.training.base import Metrics, SlicedTrainer
 from torchslice.training.batches import Batch
+from torchslice.training.networks import run_network
 
 
 class SlicedMatching(SlicedTrainer):
@@ -72,33 +72,18 @@ class SlicedMatching(SlicedTrainer):
         return self._outputs(batch)
 
     def _outputs(self, batch: Batch) -> Tensor:
-        outputs = _run(self.network, batch.source, "network", batch.target)
-        if not self.training and not torch.isfinite(outputs).all():
-            raise ValueError("the network gives NaN or infinity; lower learning_rate.")
+        outputs = run_network(self.network, batch.source, "network", batch.target)
+        if not outputs.isfinite().all():
+            raise ValueError(
+                "the network gives NaN or infinity. If training diverged, lower learning_rate."
+            )
         return outputs
 
     def _with_reconstruction(self, metrics: Metrics, outputs: Tensor, batch: Batch) -> Metrics:
         if self.decoder is None:
             return metrics
-        decoded = _run(self.decoder, outputs, "decoder", batch.source)
+        decoded = run_network(self.decoder, outputs, "decoder", batch.source)
         errors = (decoded.flatten(1) - batch.source.flatten(1)).square().mean(1)
         error = self.mean(errors, batch.source_weights)
         loss = metrics["loss"] + self.reconstruction_weight * error
         return {**metrics, "loss": loss, "reconstruction": error}
-
-
-def _run(network: nn.Module, inputs: Tensor, name: str, like: Tensor) -> Tensor:
-    try:
-        outputs = network(inputs)
-    except RuntimeError as error:
-        if "shapes cannot be multiplied" not in str(error):
-            raise
-        raise ValueError(
-            f"the {name} does not take points of shape {tuple(inputs.shape[1:])}: {error}."
-        ) from error
-    if outputs.ndim < 2 or (len(outputs), outputs[0].numel()) != (len(inputs), like[0].numel()):
-        raise ValueError(
-            f"the {name} must return shape {(len(inputs), *like.shape[1:])} to match the data, "
-            f"got {tuple(outputs.shape)}."
-        )
-    return outputs

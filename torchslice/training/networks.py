@@ -1,4 +1,4 @@
-"""A small network for configs to name."""
+"""A small network for configs to name, and the checked call of any network."""
 
 from __future__ import annotations
 
@@ -28,3 +28,21 @@ class MLP(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         return self.layers(x)
+
+
+def run_network(network: nn.Module, inputs: Tensor, name: str, like: Tensor) -> Tensor:
+    """The network's outputs, which must be one for each input, of the size of `like`'s points."""
+    try:
+        outputs = network(inputs)
+    except RuntimeError as error:
+        if "shapes cannot be multiplied" not in str(error):
+            raise
+        raise ValueError(
+            f"the {name} does not take points of shape {tuple(inputs.shape[1:])}: {error}."
+        ) from error
+    if outputs.ndim < 2 or (len(outputs), outputs[0].numel()) != (len(inputs), like[0].numel()):
+        raise ValueError(
+            f"the {name} must return shape {(len(inputs), *like.shape[1:])} to match the data, "
+            f"got {tuple(outputs.shape)}."
+        )
+    return outputs

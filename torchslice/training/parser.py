@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NoReturn
@@ -12,11 +13,19 @@ from lightning.pytorch.cli import LightningArgumentParser
 from torchslice.files.config import compose_config
 
 VERSION = 1
+_KEY = r'Parser key "([^"]*)":'
+_NOISE = (
+    "Does not validate against",
+    "Subtypes:",
+    "Errors:",
+    "Given value",
+    "Expected a <class 'NoneType'>",
+)
 
 
 class Parser(LightningArgumentParser):
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        raise ValueError(_summary(message)) from ex
+        raise ValueError(message) from ex
 
 
 def inline_configs(argv: list[str]) -> Iterator[str]:
@@ -57,5 +66,10 @@ def _refuse_repeats(node: yaml.Node, path: Path, visited: set[int]) -> None:
         _refuse_repeats(child, path, visited)
 
 
-def _summary(message: str) -> str:
-    return " ".join(message.split())
+def summary(message: str) -> str:
+    """jsonargparse's tree of the types that it tried, cut down to the key and the causes."""
+    keys = [key for key in re.findall(_KEY, message) if key != "config"]
+    lines = (line.strip().removeprefix("- ") for line in re.sub(_KEY, "", message).splitlines())
+    causes = "; ".join(line for line in lines if line and not line.startswith(_NOISE))
+    causes = re.sub(r"<class '([\w.]+)'>", r"\1", causes).replace("typing.Literal", "value in ")
+    return f"{'.'.join(keys)}: {causes}" if keys else causes

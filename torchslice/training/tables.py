@@ -28,7 +28,8 @@ def read_tables(laws: dict[str, Any], **options: Any) -> dict[str, Points]:
     text = given.pop("encoding", None), given.pop("decimal", None)
     tables = {name: read_table(path, *text) for name, path in paths.items()}
     if len(tables) == 2:
-        return dict(zip(tables, select_pair(**tables, **given), strict=True))
+        pair = select_pair(tables["source"], tables["target"], **given)
+        return dict(zip(tables, pair, strict=True))
     columns, weights = (
         given.get(f"target_{key}", given.get(key)) for key in ("columns", "weights")
     )

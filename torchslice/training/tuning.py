@@ -17,19 +17,26 @@ from torchslice.systems import LinearSystem
 from torchslice.training.arguments import positive
 from torchslice.training.base import Metrics, SlicedTrainer, check_states, checked_system
 from torchslice.training.batches import Batch, derive_seed
+from torchslice.training.reranking import RerankingDiscrepancy
 
 
-class ScheduledGain(gains.DimensionScaled):
-    """n/(T − t) · exp(a(t)), with a piecewise linear between learnt knots that start at 0."""
+class ScheduledGain(gains.RemainingTime):
+    """rank/(T − t) · exp(a(t)), with a piecewise linear between learnt knots that start at 0.
 
-    def __init__(self, knots: int = 8) -> None:
+    `rank` is the dimension that a step's directions span. A larger start would meet the rollout's
+    limit on the step, where a gain has no gradient.
+    """
+
+    def __init__(self, rank: int, knots: int = 8) -> None:
         super().__init__()
+        self.rank = rank
         self.log_factors = nn.Parameter(torch.zeros(knots))
 
     def forward(self, t: Tensor, context: gains.GainContext) -> Tensor:
         knots = torch.arange(len(self.log_factors), device=self.log_factors.device)
         hats = (1 - (t / context.horizon * knots[-1] - knots).abs()).clamp(min=0)
-        return super().forward(t, context) * (hats.double() @ self.log_factors.double()).exp()
+        factor = (hats.double() @ self.log_factors.double()).exp()
+        return self.rank * factor * super().forward(t, context)
 
 
 class ControllerTuning(SlicedTrainer):
@@ -40,7 +47,8 @@ class ControllerTuning(SlicedTrainer):
     Args:
         dimension: n, the size of the state.
         system: The dynamics; by default ẋ = u over [0, 1].
-        gain: Any gain, whose parameters are learnt. By default a schedule that starts as n/(T − t).
+        gain: Any gain, whose parameters are learnt. By default a schedule that starts as
+            min(n, directions)/(T − t).
         directions: How many directions the controller slices along in a step.
         learn_directions: Learn one fixed set of directions, in place of drawing them in each step.
         times: Steps of the rollout.
@@ -69,12 +77,12 @@ class ControllerTuning(SlicedTrainer):
         super().__init__(learning_rate, seed, system=system, gain=gain)
         self.dimension = check_count(dimension, "dimension")
         self.system = checked_system(system, dimension)
-        self.gain = ScheduledGain() if gain is None else gain
         self.times = check_count(times, "times")
         check_choice(realization, "realization", ("finite_step", "instantaneous"))
         self.realization = realization
         self.terminal_weight = positive(terminal_weight, "terminal_weight")
         count = None if directions is None else check_count(directions, "directions")
+        self.gain = ScheduledGain(min(count or dimension, dimension)) if gain is None else gain
         if learn_directions and count is None:
             raise ValueError("learn_directions needs directions, the number of them to learn.")
         self.directions: nn.Parameter | int | None = count
@@ -103,7 +111,9 @@ class ControllerTuning(SlicedTrainer):
 
     def _run(self, batch: Batch, seed: int) -> Trajectory:
         check_states(batch, self.dimension)
-        return self._rollout(self.discrepancy(self.directions, seed), self.times)(*batch.clouds())
+        group = self.shards.group
+        discrepancy = RerankingDiscrepancy(self.directions, seed=seed, process_group=group)
+        return self._rollout(discrepancy, self.times)(*batch.clouds())
 
     def objective(self, batch: Batch, seed: int) -> Metrics:
         path = self._run(batch, seed)

@@ -1,0 +1,53 @@
+"""A sliced field whose gradient allows for particles that change rank.
+
+With ranks held fixed, a particle that is nudged keeps its image, so each step of a rollout seems
+to undo every disturbance. In a large cloud the particle overtakes its neighbours instead, and its
+image moves too. Without that term, descent draws learnt directions onto one another.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchslice.cloud import Cloud
+from torchslice.discrepancy import SlicedDiscrepancy
+from torchslice.numerics import full_precision, safe_divide, safe_sqrt
+from torchslice.transport.laws import Law
+from torchslice.transport.problem import SlicedProblem, expectation
+
+
+class RerankingDiscrepancy(SlicedDiscrepancy):
+    """The same values as `SlicedDiscrepancy`, for a target that is a cloud.
+
+    Each 1-D image gains the gradient σ_target · d[(p − mean p)/σ_p], for the projection p. That is
+    the missing term when both laws are Gaussian, and an estimate of it otherwise.
+    """
+
+    def _problem(self, source: Cloud, target: Law) -> SlicedProblem:
+        return _Problem(source, target, bins=self.bins, backend=self.backend, shards=self.shards)
+
+
+class _Problem(SlicedProblem):
+    def __init__(self, source: Cloud, target: Any, **options: Any) -> None:
+        super().__init__(source, target, **options)
+        self._target_cloud = target
+
+    def __call__(self, points: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
+        field, squared_distance = super().__call__(points, directions)
+        if not field.requires_grad:
+            return field, squared_distance
+        with full_precision(points.device):
+            with torch.no_grad():
+                target = self._target_cloud
+                _, spread = self._centred(target, target.points.to(directions) @ directions.T)
+            images = spread * safe_divide(*self._centred(self.source, points @ directions.T))
+            correction = (images - images.detach()) @ directions.detach() / len(directions)
+        return field - correction, squared_distance
+
+    def _centred(self, cloud: Cloud, projections: Tensor) -> tuple[Tensor, Tensor]:
+        """Projections (N, L) less their means, and their standard deviations (L,)."""
+        centred = projections - expectation(cloud, projections, self.shards)
+        return centred, safe_sqrt(expectation(cloud, centred.square(), self.shards))
