@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import torch
@@ -97,7 +98,7 @@ def under_noise(
     )
     h = 1 / config.plant_steps
     # The planned input is linear in time, so its value at mid-step is its mean over the step.
-    laws = {"open loop": lambda t, x: path.control(t + h / 2), "policy": policy}
+    laws = {"open loop": lambda t, x: path.control(t + h / 2), "policy": partial(policy, step=h)}
     rows = []
     for level in config.noise_levels:
         gusts = level * math.sqrt(h) * torch.randn(config.plant_steps, len(source), 2).double()

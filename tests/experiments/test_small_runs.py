@@ -102,4 +102,4 @@ def test_steer_arrives_and_feedback_beats_replay(run):
     # Unchecked, unit noise leaves each of two axes with variances 1/3 and 1.
     assert replayed["position_miss"] == pytest.approx((2 / 3) ** 0.5, rel=0.2)
     assert policy["position_miss"] < replayed["position_miss"] / 10
-    assert policy["percent_left"] < replayed["percent_left"]
+    assert policy["percent_left"] < replayed["percent_left"] / 5
