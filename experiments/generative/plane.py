@@ -13,7 +13,7 @@ import torchslice as ts
 from experiments import figures
 from experiments.generative.config import Config
 from experiments.generative.matching import FlowMatcher
-from experiments.generative.scoring import Clock, nearest, wasserstein
+from experiments.generative.scoring import Clock, nearest, wasserstein, wassersteins
 from experiments.generative.shapes import SHAPES, standard_normal
 from experiments.runner import print_table
 
@@ -33,9 +33,8 @@ class Judge:
         self.ideal = self._measure([shape(config.test_points) for _ in range(config.draws)])
 
     def _measure(self, samples: list[Tensor]) -> tuple[Tensor, float]:
-        pairs = zip(samples, self.targets, strict=True)
-        distances = torch.tensor([wasserstein(*pair) for pair in pairs])
-        return distances, nearest(torch.cat(samples), self.dense)[0].mean().item()
+        stray = nearest(torch.cat(samples), self.dense)[0].mean().item()
+        return wassersteins(samples, self.targets), stray
 
     def __call__(self, transport: Transport, clock: Clock) -> Row:
         """Each score over that of a true sample; the energy over the least for its end points."""
@@ -85,7 +84,7 @@ def time_to_match(ours: Row, theirs: list[Row], scores: list[str]) -> str:
     """Flow matching's training time when it first equals the flow, as a multiple of the flow's."""
     before = None
     for row in theirs:
-        multiple = row["wall_s"] / ours["wall_s"]
+        multiple = row["CPU_s"] / ours["CPU_s"]
         if all(row[score] <= MATCHED * ours[score] for score in scores):
             return f"under {multiple:.1f}×" if before is None else f"{before:.1f}–{multiple:.1f}×"
         before = multiple
@@ -112,7 +111,7 @@ def run(config: Config, out: Path) -> Row:
                 "and_stray": time_to_match(ours, theirs, ["W2_ratio", "stray_ratio"]),
             }
         )
-        titles = name, f"SlicedFlow, {ours['wall_s']:.1f} s", "flow matching, {wall_s:.0f} s"
+        titles = name, f"SlicedFlow, {ours['CPU_s']:.1f} s", "flow matching, {CPU_s:.0f} s"
         for ax, title, cloud, color in zip(column, titles, clouds, ("k", "C0", "C1"), strict=True):
             ax.scatter(*cloud.numpy().T, s=1.5, c=color, linewidths=0)
             ax.set_title(title.format(**theirs[-1]), fontsize=10)

@@ -3,16 +3,27 @@
 from __future__ import annotations
 
 import time
+from concurrent.futures import ThreadPoolExecutor
 from typing import Self
 
+import ot
+import torch
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 from torch import Tensor, from_numpy
-
-import torchslice as ts
 
 
 def wasserstein(x: Tensor, y: Tensor) -> float:
-    return float(ts.baselines.minimum_energy(x, y)) ** 0.5
+    costs = cdist(x.numpy(), y.numpy(), "sqeuclidean")
+    value, log = ot.emd2([], [], costs, numItermax=10**8, log=True)
+    if log["warning"]:
+        raise RuntimeError(f"POT did not finish: {log['warning']}")
+    return float(value) ** 0.5
+
+
+def wassersteins(xs: list[Tensor], ys: list[Tensor]) -> Tensor:
+    with ThreadPoolExecutor(2) as pool:  # POT's solver releases the interpreter lock
+        return torch.tensor(list(pool.map(wasserstein, xs, ys)))
 
 
 def nearest(points: Tensor, others: Tensor) -> tuple[Tensor, Tensor]:
@@ -22,11 +33,16 @@ def nearest(points: Tensor, others: Tensor) -> tuple[Tensor, Tensor]:
 
 
 class Clock:
-    """Wall and process CPU seconds, summed over its `with` blocks."""
+    """Wall and process CPU seconds, summed over its `with` blocks.
+
+    Inside, torch has one thread, so that the CPU time holds no spinning, even on a busy machine.
+    """
 
     wall = cpu = 0.0
 
     def __enter__(self) -> Self:
+        self.threads = torch.get_num_threads()
+        torch.set_num_threads(1)
         self.wall -= time.perf_counter()
         self.cpu -= time.process_time()
         return self
@@ -34,3 +50,4 @@ class Clock:
     def __exit__(self, *_: object) -> None:
         self.wall += time.perf_counter()
         self.cpu += time.process_time()
+        torch.set_num_threads(self.threads)

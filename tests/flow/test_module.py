@@ -52,12 +52,16 @@ def test_dtypes_change_the_output_but_not_the_map(flow, dtype):
     assert torch.equal(reloaded(flow, ts.SlicedFlow())(x), expected)
 
 
+@pytest.mark.filterwarnings("ignore::torchslice.ConvergenceWarning")
 def test_autocast_changes_nothing(flow):
     x, y = 1000 + torch.randn(2, 20, 3)
-    plain = ts.SlicedFlow(seed=0).fit(x, y)(x), flow.log_prob(x[:, :2])
-    with torch.autocast("cpu", dtype=torch.bfloat16):
-        cast = ts.SlicedFlow(seed=0).fit(x, y)(x), flow.log_prob(x[:, :2])
-    torch.testing.assert_close(cast, plain, atol=0, rtol=0)
+    results = []
+    for enabled in False, True:
+        with torch.autocast("cpu", dtype=torch.bfloat16, enabled=enabled):
+            fitted = ts.SlicedFlow(seed=0, max_layers=8).fit(x, y)
+            results.append((fitted(x), flow.log_prob(x[:, :2])))
+    assert fitted.depth > 0
+    torch.testing.assert_close(*results, atol=0, rtol=0)
 
 
 @pytest.mark.parametrize("device", ["meta", "cuda"])

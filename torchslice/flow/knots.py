@@ -36,7 +36,7 @@ def layer_knots(
 
 
 def identity_knots(rows: int, count: int) -> Tensor:
-    return torch.arange(FINER * count, dtype=torch.float64).repeat(2, rows, 1)
+    return torch.arange(FINER * count, dtype=torch.float64, device="cpu").repeat(2, rows, 1)
 
 
 def map_rows(knots: Tensor, sample: Sample) -> Sample:
@@ -77,7 +77,7 @@ def plain_knots(source: Sample, target: Sample, count: int, rng: np.random.Gener
     allowed = (noise + 0.01) * target.deviation() * torch.from_numpy(~target.discrete())
     smooth = layer_knots(source, target, count, 1 - LEAST_SLOPE, rng)
     # More knots on the tail, where the slope is 1 anyway, make the rows equally long.
-    tail = smooth[..., -1:] + 1e-3 * torch.arange(1, knots.shape[-1] - count + 1)
+    tail = smooth[..., -1:] + 1e-3 * torch.arange(1, knots.shape[-1] - count + 1, device="cpu")
     for candidate in torch.cat([smooth, tail], -1), identity_knots(len(allowed), count):
         enough = row_distances(map_rows(candidate, source), target) < allowed
         knots = torch.where(enough[:, None], candidate, knots)

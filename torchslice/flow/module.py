@@ -167,7 +167,7 @@ class SlicedFlow(StoredFlow):
             raise ValueError(f"{name} must be points, got a Cloud. Pass {name}.points.")
         if not isinstance(x, Tensor):
             rank = np.ndim(x)
-            x = as_points(x if rank > 1 else np.atleast_2d(x), name).to(self.like.device)
+            x = as_points(np.atleast_2d(x), name).to(self.like.device)
             x = x if rank > 1 else x[0]
         if x.shape[-1:] != (size,) or x.is_complex():
             raise ValueError(
