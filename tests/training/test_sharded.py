@@ -1,6 +1,7 @@
-"""Two gloo ranks under DDP against one process. Run as a script, this file is one rank."""
+"""Two gloo ranks under DDP against one process. Run as a script, this file is the ranks."""
 
 import os
+import signal
 import socket
 import subprocess
 import sys
@@ -78,19 +79,7 @@ def ranks(tmp_path_factory):
         port = probe.getsockname()[1]
     shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "OMP_NUM_THREADS": "1"}
     shared |= {"WORLD_SIZE": "2", "GLOO_SOCKET_IFNAME": socket.if_indextoname(1)}
-    processes = [
-        subprocess.Popen(
-            [sys.executable, __file__, f"{rank}.pt"],
-            env=os.environ | shared | {"LOCAL_RANK": str(rank)},
-            cwd=folder,
-        )
-        for rank in range(2)
-    ]
-    try:
-        assert [process.wait(300) for process in processes] == [0, 0]
-    finally:
-        for process in processes:
-            process.kill()
+    subprocess.run([sys.executable, __file__], env=os.environ | shared, cwd=folder, check=True)
     return [torch.load(folder / f"{rank}.pt", weights_only=True) for rank in range(2)]
 
 
@@ -104,5 +93,12 @@ def test_two_ranks_give_the_loss_and_gradients_of_one(name, ranks):
         torch.testing.assert_close(metrics, expected_metrics, rtol=1e-3, atol=0)
 
 
+def be_rank(rank):
+    signal.alarm(300)  # never wait for ever on a rank that has died
+    os.environ["LOCAL_RANK"] = str(rank)
+    torch.save({name: run(name, 2) for name in MODELS}, f"{rank}.pt")
+
+
 if __name__ == "__main__":
-    torch.save({name: run(name, 2) for name in MODELS}, sys.argv[1])
+    # Forking pays for the imports once.
+    torch.multiprocessing.start_processes(be_rank, nprocs=2, start_method="fork")

@@ -69,7 +69,7 @@ def _refuse_repeats(node: yaml.Node, path: Path, visited: set[int]) -> None:
 def summary(message: str) -> str:
     """jsonargparse's tree of the types that it tried, cut down to the key and the causes."""
     keys = [key for key in re.findall(_KEY, message) if key != "config"]
-    lines = (line.strip().removeprefix("- ") for line in re.sub(_KEY, "", message).splitlines())
+    lines = (line.strip().lstrip("- ") for line in re.sub(_KEY, "", message).splitlines())
     causes = "; ".join(line for line in lines if line and not line.startswith(_NOISE))
     causes = re.sub(r"<class '([\w.]+)'>", r"\1", causes).replace("typing.Literal", "value in ")
     return f"{'.'.join(keys)}: {causes}" if keys else causes
