@@ -31,27 +31,32 @@ def _fill_levels(weights: Array, row: int, order: Array, levels: Array) -> None:
 
 @helper
 def _match_slices(
-    keys: Array, order: Array, levels: Array, values: Array, target_levels: Array
+    keys: Array, order: Array, levels: Array, values: Array, target_levels: Array, work: Array
 ) -> float:
     """Turn `keys` into residuals from the target's slice means, and return the cost."""
-    last = values.size - 1
-    atom, reached, cost = 0, 0.0, 0.0
-    while atom < last and target_levels[atom] == 0:
-        atom += 1
-    for rank in range(keys.size):
-        key, start, end = np.float64(keys[order[rank]]), reached, levels[rank]
-        moved = 0.0
-        while atom < last and target_levels[atom] < end:
-            part = (target_levels[atom] - reached) * (key - values[atom])
-            moved += part
-            cost += part * (key - values[atom])
-            reached = target_levels[atom]
-            atom += 1
-        gap = key - values[atom]
-        moved += (end - reached) * gap
-        cost += (end - reached) * gap * gap
-        reached = end
-        keys[order[rank]] = moved / (end - start) if end > start else gap
+    moved, gaps, one = work[0], work[1], np.uintp(1)
+    atom, rank = np.uintp(0), np.uintp(0)
+    while target_levels[atom] == 0:
+        atom += one
+    reached = total = cost = 0.0
+    # Which slice ends first is a coin toss, so the walk computes its way on and never branches.
+    while rank < np.uintp(keys.size):
+        end, gap = (
+            min(levels[rank], target_levels[atom]),
+            np.float64(keys[order[rank]]) - values[atom],
+        )
+        part = (end - reached) * gap
+        total += part
+        cost += part * gap
+        moved[rank], gaps[rank], reached = total, gap, end
+        stays = np.uintp(target_levels[atom] < levels[rank])
+        total = np.int64(np.float64(total).view(np.int64) & -np.int64(stays)).view(np.float64)
+        atom += stays
+        rank += one - stays
+    start = 0.0
+    for i in range(keys.size):
+        keys[order[i]] = moved[i] / (levels[i] - start) if levels[i] > start else gaps[i]
+        start = levels[i]
     return cost
 
 
@@ -138,7 +143,7 @@ def exact_field(
                 if len(target_weights):
                     stretch = row * len(target_weights) // total_rows
                     _fill_levels(target_weights, stretch, known, target_levels)
-                total += _match_slices(keys, order, levels, values, target_levels)
+                total += _match_slices(keys, order, levels, values, target_levels, work)
             lift(keys, direction, sums, 0)
         store_columns(sums, 1 / len(directions), field[row])
         cost[row] = total / len(directions)

@@ -10,7 +10,7 @@ from numba import types
 
 from torchslice.transport.cpu.jit import Array, helper, intrinsic, kernel
 from torchslice.transport.cpu.projection import lift, load_columns, project, store_columns
-from torchslice.transport.cpu.vectors import Vectors
+from torchslice.transport.cpu.vectors import Vectors, use_full_width
 from torchslice.transport.histogram import MANTISSA_STEP, ONE_BITS, WARP_RANGE
 
 # A tile of points stays in the second-level cache, and a strip of projections in the first.
@@ -25,6 +25,7 @@ def _log2_steps(value: Any) -> Any:
 
 @helper
 def _locate(keys: Array, grid: Array, bins: int, index: Array, offsets: Array) -> None:
+    use_full_width()
     centre, inverse, half = grid[0], grid[1], np.int32(bins // 2)
     scale, last = np.float32(half * MANTISSA_STEP / WARP_RANGE), np.float32(half - 1)
     for i in range(keys.size):

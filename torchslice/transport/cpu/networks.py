@@ -16,31 +16,48 @@ BLOCK_BYTES = _BLOCK_VECTORS * VECTOR_BYTES
 CHUNK_BYTES = _CHUNK_VECTORS * VECTOR_BYTES
 
 
-def _halvings(size: int) -> list[int]:
+def halvings(size: int) -> list[int]:
     """size/2, size/4, ..., 1."""
     return [size >> shift for shift in range(1, size.bit_length())]
 
 
-def _exchange_lanes(simd: Vectors, vectors: Sequence[Any], masks: Sequence[int]) -> list[Any]:
-    """Within each vector, order lane i against lane i ^ mask, for each mask in turn.
+def merge_masks(size: int) -> list[int]:
+    """Comparing place i with i ^ mask, for each of these, merges sorted halves of `size` places."""
+    return [size - 1, *halvings(size // 2)]
 
-    Two vectors go through together, one register taking the lesser member of every pair and the
-    other the greater, so that no lane of a comparison is wasted.
+
+def exchange_rows(simd: Vectors, vectors: Sequence[Any], masks: Sequence[int]) -> list[Any]:
+    """In every lane, order vector i against vector i ^ mask, for each mask in turn."""
+    result = list(vectors)
+    for mask in masks:
+        for low in range(len(result)):
+            if low < (high := low ^ mask):
+                result[low], result[high] = simd.min_max(result[low], result[high])
+    return result
+
+
+def exchange_lanes(
+    simd: Vectors, vectors: Sequence[Any], masks: Sequence[int], places: Sequence[int] = ()
+) -> list[Any]:
+    """In each pair of vectors, order place i against place i ^ mask, for each mask in turn.
+
+    `places` numbers the pair's lanes, by default in order. One register takes the lesser member of
+    every comparison and the other the greater, so that no lane is wasted.
     """
-    slots = list(range(2 * simd.lanes))
+    places = places or range(2 * simd.lanes)
     result = []
     for first, second in zip(vectors[::2], vectors[1::2], strict=True):
-        held = slots
+        held = places
         for mask in masks:
-            lesser = [slot for slot in slots if slot < slot ^ mask]
-            greater = [slot ^ mask for slot in lesser]
+            lesser = [place for place in places if place < place ^ mask]
+            greater = [place ^ mask for place in lesser]
             first, second = simd.min_max(
-                simd.shuffle(first, second, [held.index(slot) for slot in lesser]),
-                simd.shuffle(first, second, [held.index(slot) for slot in greater]),
+                simd.shuffle(first, second, [held.index(place) for place in lesser]),
+                simd.shuffle(first, second, [held.index(place) for place in greater]),
             )
             held = lesser + greater
-        for half in (slots[: simd.lanes], slots[simd.lanes :]):
-            result.append(simd.shuffle(first, second, [held.index(slot) for slot in half]))
+        for half in (places[: simd.lanes], places[simd.lanes :]):
+            result.append(simd.shuffle(first, second, [held.index(place) for place in half]))
     return result
 
 
@@ -48,22 +65,16 @@ def _merge(simd: Vectors, first: Sequence[Any], second: Sequence[Any]) -> list[A
     """Merge two ascending runs of equally many vectors."""
     backwards = range(simd.lanes - 1, -1, -1)
     vectors = [*first, *(simd.shuffle(vector, vector, backwards) for vector in reversed(second))]
-    for distance in _halvings(len(vectors)):
-        for low in range(len(vectors)):
-            if not low & distance:
-                high = low + distance
-                vectors[low], vectors[high] = simd.min_max(vectors[low], vectors[high])
-    return _exchange_lanes(simd, vectors, _halvings(simd.lanes))
+    vectors = exchange_rows(simd, vectors, halvings(len(vectors)))
+    return exchange_lanes(simd, vectors, halvings(simd.lanes))
 
 
 def _sort(simd: Vectors, vectors: Sequence[Any]) -> list[Any]:
     if len(vectors) > 2:
         half = len(vectors) // 2
         return _merge(simd, _sort(simd, vectors[:half]), _sort(simd, vectors[half:]))
-    runs = reversed(_halvings(2 * simd.lanes)[:-1])
-    masks = [mask for run in runs for mask in (run - 1, *_halvings(run // 2))]
-    first, second = _exchange_lanes(simd, vectors, masks)
-    return _merge(simd, [first], [second])
+    sizes = reversed(halvings(4 * simd.lanes)[:-1])
+    return exchange_lanes(simd, vectors, [mask for size in sizes for mask in merge_masks(size)])
 
 
 @intrinsic

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from torchslice.transport.cpu.jit import REORDER, Array, helper
+from torchslice.transport.cpu.vectors import use_full_width
 
 
 @helper
@@ -24,6 +25,7 @@ def store_columns(columns: Array, scale: float, points: Array) -> None:
 @helper(fastmath={"contract"})
 def project(columns: Array, start: int, direction: Array, out: Array) -> None:
     """Fill `out` with the projections of the points from `start` on."""
+    use_full_width()
     factor, column = direction[0], columns[0, start:]
     for i in range(out.size):
         out[i] = factor * column[i]
@@ -41,6 +43,7 @@ def project(columns: Array, start: int, direction: Array, out: Array) -> None:
 @helper(fastmath={"contract"})
 def lift(residuals: Array, direction: Array, columns: Array, start: int) -> None:
     """Add each residual along `direction` to the points from `start` on."""
+    use_full_width()
     for axis in range(direction.size):
         factor, column = direction[axis], columns[axis, start:]
         for i in range(residuals.size):
@@ -49,6 +52,7 @@ def lift(residuals: Array, direction: Array, columns: Array, start: int) -> None
 
 @helper(fastmath=REORDER)
 def all_finite(values: Array) -> bool:
+    use_full_width()
     zero = values.dtype.type(0)
     total = zero
     for i in range(values.size):

@@ -19,7 +19,8 @@ from torchslice.transport.cpu.networks import (
     merge_chunks,
     sort_block,
 )
-from torchslice.transport.cpu.vectors import item_bytes
+from torchslice.transport.cpu.tiles import TILE_BYTES, sort_tile
+from torchslice.transport.cpu.vectors import item_bytes, use_full_width
 
 # Keys nearer zero than this are raised to it: a CPU that flushes denormals would erase the index.
 _SMALLEST_KEY = 2.0**-1000
@@ -29,7 +30,7 @@ _SHORT_RUN = 24
 
 def workspace(count: int, dtype: Any) -> Array:
     """Two cache-aligned rows, each with room for `count` keys and their padding."""
-    row_bytes = -(-count * np.dtype(dtype).itemsize // BLOCK_BYTES) * BLOCK_BYTES
+    row_bytes = -(-count * np.dtype(dtype).itemsize // TILE_BYTES) * TILE_BYTES
     memory = np.empty(2 * row_bytes + 64, np.uint8)
     start = -memory.ctypes.data % 64
     return memory[start : start + 2 * row_bytes].view(dtype).reshape(2, -1)
@@ -71,7 +72,10 @@ def _merge_runs(source: Array, out: Array, start: int, middle: int, end: int) ->
 @helper
 def sort(keys: Array, spare: Array, count: int) -> None:
     """Sort `keys[:count]` in place. Both arrays are rows of a `workspace`; no key may be NaN."""
-    block = BLOCK_BYTES // item_bytes(keys)
+    tile = TILE_BYTES // item_bytes(keys)
+    # Tiles are faster for each key, unless they would be mostly padding.
+    use_tiles = 3 * (-count % tile) <= count
+    block = tile if use_tiles else BLOCK_BYTES // item_bytes(keys)
     blocks = -(-count // block)
     for index in range(count, blocks * block):
         keys[np.uintp(index)] = np.inf
@@ -82,7 +86,9 @@ def sort(keys: Array, spare: Array, count: int) -> None:
     for leaf in range(1 << depth):
         source, out = (spare, keys) if depth & 1 else (keys, spare)
         first, last = leaf * blocks >> depth, (leaf + 1) * blocks >> depth
-        if first < last:
+        if first < last and use_tiles:
+            sort_tile(keys, out, source, first * block)
+        elif first < last:
             sort_block(keys, source, first * block)
         span = 1
         while leaf & span:
@@ -126,6 +132,7 @@ def _order_run(values: Array, run: Array, index_bits: int, work: Array) -> None:
 @helper
 def argsort(values: Array, order: Array, work: Array) -> None:
     """Fill `order` with the indices that sort the finite `values`, ties by index."""
+    use_full_width()
     count = values.size
     index_bits = 1
     while 1 << index_bits < count:

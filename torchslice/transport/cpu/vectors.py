@@ -62,3 +62,14 @@ def item_bytes(typing_context: Any, array: Any) -> Any:
         return context.get_constant(types.intp, array.dtype.bitwidth // 8)
 
     return types.intp(array), emit
+
+
+@intrinsic
+def use_full_width(typing_context: Any) -> Any:
+    """Let the calling function's loops use whole registers. LLVM stops at half of AVX-512's."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        # llvmlite's own `add` knows only the attributes that have no value.
+        set.add(builder.function.attributes, f'"prefer-vector-width"="{8 * VECTOR_BYTES}"')
+
+    return types.void(), emit
