@@ -32,4 +32,5 @@ $(VENV)/.base: pyproject.toml constraints.txt | $(BIN)/python
 
 $(VENV)/.test $(VENV)/.experiments $(VENV)/.bench: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) -e ".[$*]"
+	$(if $(filter bench,$*),$(INSTALL) --no-deps python-color-transfer)
 	touch $@

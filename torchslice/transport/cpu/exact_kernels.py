@@ -38,7 +38,7 @@ def _match_slices(
     atom, rank = np.uintp(0), np.uintp(0)
     while target_levels[atom] == 0:
         atom += one
-    reached = total = cost = 0.0
+    reached = total = cost = np.float64(0)
     # Which slice ends first is a coin toss, so the walk computes its way on and never branches.
     while rank < np.uintp(keys.size):
         end, gap = (
@@ -65,7 +65,7 @@ def _match_ranks(keys: Array, order: Array, values: Array) -> float:
     """`_match_slices` for equal sizes and weights, where rank meets rank."""
     for rank in range(keys.size):
         keys[order[rank]] -= values[rank]
-    cost = 0.0
+    cost = np.float64(0)
     for i in range(keys.size):
         cost += np.float64(keys[i]) ** 2
     return cost / keys.size
