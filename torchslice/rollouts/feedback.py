@@ -95,6 +95,7 @@ class IntegratorRollout(FeedbackRollout):
         checkpoint: Recompute steps in the backward pass, so that its memory is O(√K).
         progress: Show a bar on long runs.
 
+    >>> import torch
     >>> IntegratorRollout(times=4)(torch.zeros(1, 1), torch.ones(1, 1)).states.flatten()
     tensor([0.0000, 0.2500, 0.5000, 0.7500, 1.0000])
     """

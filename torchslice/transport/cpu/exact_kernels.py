@@ -41,15 +41,14 @@ def _match_slices(
     reached = total = cost = np.float64(0)
     # Which slice ends first is a coin toss, so the walk computes its way on and never branches.
     while rank < np.uintp(keys.size):
-        end, gap = (
-            min(levels[rank], target_levels[atom]),
-            np.float64(keys[order[rank]]) - values[atom],
-        )
+        end = min(levels[rank], target_levels[atom])
+        gap = np.float64(keys[order[rank]]) - values[atom]
         part = (end - reached) * gap
         total += part
         cost += part * gap
         moved[rank], gaps[rank], reached = total, gap, end
         stays = np.uintp(target_levels[atom] < levels[rank])
+        # A bit mask zeroes the total when the particle's slice ends.
         total = np.int64(np.float64(total).view(np.int64) & -np.int64(stays)).view(np.float64)
         atom += stays
         rank += one - stays
