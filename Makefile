@@ -1,5 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
+# Installs skip byte-compiling for speed, so what is imported must be cached as it runs.
+unexport PYTHONDONTWRITEBYTECODE
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --no-compile -c constraints.txt
 
@@ -16,7 +18,7 @@ lint: $(VENV)/.test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-experiments: $(VENV)/.experiments
+experiments: $(VENV)/.bench
 	$(BIN)/python -m experiments $(ARGS)
 
 # With no ARGS, this also refreshes the table in the docs.
@@ -30,7 +32,7 @@ $(VENV)/.base: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) -e .
 	touch $@
 
-$(VENV)/.test $(VENV)/.experiments $(VENV)/.bench: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
+$(VENV)/.test $(VENV)/.bench: $(VENV)/.%: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) -e ".[$*]"
 	$(if $(filter bench,$*),$(INSTALL) --no-deps python-color-transfer)
 	touch $@

@@ -23,6 +23,6 @@ def safe_divide(numerator: Tensor, denominator: Tensor, fallback: float = 0.0) -
 
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     """Turn autocast off: a half-precision projection would scramble the ranks."""
-    if device.type == "meta":
+    if device.type == "meta" or not torch.is_autocast_enabled(device.type):
         return nullcontext()
     return torch.autocast(device.type, enabled=False)

@@ -55,7 +55,7 @@ def test_sorts_are_numpys_stable_sort(size, pattern, dtype):
     values = PATTERNS[pattern](np.random.default_rng(size), size).astype(dtype)
     np.testing.assert_array_equal(order_of(values), np.argsort(values, kind="stable"))
     target = torch.from_numpy(values)[None, :, None]
-    field, _ = ops.exact_field(target * 0, target, target.new_ones(1, 1), None, None, None)
+    field, _ = ops.exact_field(target * 0, target, target.new_ones(1, 1), None, None, None, None)
     np.testing.assert_array_equal(-field.flatten(), np.sort(values))
 
 
@@ -73,7 +73,7 @@ def test_zeros_keep_their_index_when_denormals_are_flushed():
 def test_unchecked_input_gives_nan_and_not_a_number(bad):
     x = torch.randn(2, 50, 3)
     x[1, 3, 0] = bad
-    field, cost = ops.exact_field(x, torch.randn(1, 50, 3), THETA, None, None, None)
+    field, cost = ops.exact_field(x, torch.randn(1, 50, 3), THETA, None, None, None, None)
     assert cost.isnan().tolist() == [False, True]
     assert field[1].isnan().all()
 
@@ -83,8 +83,8 @@ def test_operators_follow_torchs_rules():
     weights, theta = torch.rand(1, 9).double(), THETA[:2].clone().requires_grad_()
     grid = histogram.make_grid(x, THETA)
     calls = [
-        (ops.exact_field, (x, y, theta, weights, None, None)),
-        (ops.projected_order, (x.detach(), THETA)),
+        (ops.exact_field, (x, y, theta, weights, None, None, None)),
+        (ops.sorted_projections, (x.detach(), THETA)),
         (ops.bin_moments, (x.detach(), THETA, weights, grid, 8)),
         (ops.binned_field, (x.detach(), THETA, grid, torch.randn(2, 7, 8, 2).double())),
     ]

@@ -51,7 +51,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         named = error.filename is not None and error.strerror
         _report("error", f"{error.filename}: {error.strerror}" if named else error)
     except MemoryError:
-        _report("error", "out of memory; use fewer points or keep fewer states")
+        _report("error", "out of memory; use smaller inputs, or keep fewer states of a trajectory")
     except ValueError as error:
         _report("error", error)
     return 1

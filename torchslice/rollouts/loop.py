@@ -38,13 +38,39 @@ def progress_bar(shown: bool, name: str, total: int | None) -> Iterator[Callable
 def _check_memory(states: int, points: Tensor) -> None:
     if not (points.is_cpu and hasattr(os, "sysconf")):
         return
-    # The states, their stacked copy, and the commands.
-    needed = 3 * states * points.numel() * points.element_size()
+    # Each kept state comes with its command.
+    needed = 2 * states * points.numel() * points.element_size()
     available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     if needed > available:
         raise ValueError(
             f"Keeping {states} states of shape {tuple(points.shape)} needs {needed / 1e9:.0f} GB, "
             f"but this machine has {available / 1e9:.0f} GB. Pass keep=10 or keep='ends'."
+        )
+
+
+class _StateRecord:
+    """Collects states straight into one tensor, unless autograd must see them being stacked."""
+
+    def __init__(self, first: Tensor, count: int) -> None:
+        self.in_place = has_values(first)
+        self.store = first.new_empty(count if self.in_place else 0, *first.shape)
+        self.stored, self.tracked = 0, list[Tensor]()
+        self.extend([first])
+
+    def extend(self, states: list[Tensor]) -> None:
+        for state in states:
+            self.in_place &= not state.requires_grad
+            if self.in_place:
+                self.store[self.stored] = state
+                self.stored += 1
+            else:
+                self.tracked.append(state)
+
+    def stacked(self) -> Tensor:
+        return (
+            self.store
+            if self.in_place
+            else torch.stack([*self.store[: self.stored], *self.tracked])
         )
 
 
@@ -82,7 +108,7 @@ class ParticleRollout(nn.Module):
         steps, dtype = len(plant.durations), source.points.dtype
         kept = self._kept_steps(plant, source.points)
         is_kept = set(kept)
-        states, efforts, recorded = [source.points], [], {}
+        states, efforts, recorded = _StateRecord(source.points, len(kept)), [], {}
         x = source.points
         if isinstance(commands, Tensor):
             efforts = [plant.effort(source, commands, shards)] * steps
@@ -110,14 +136,14 @@ class ParticleRollout(nn.Module):
                     k: commands if isinstance(commands, Tensor) else commands(k) for k in segment
                 }
                 x, new_states, new_efforts, new_commands = self._call(run, x, laws)
-                states += new_states
+                states.extend(new_states)
                 efforts += new_efforts
                 recorded.update(new_commands)
                 count(len(segment))
 
         if (
             has_values(x)
-            and not shards.sum(states[-1].detach().sum(dtype=torch.float64)).isfinite()
+            and not shards.sum(x.detach().to(dtype).sum(dtype=torch.float64)).isfinite()
         ):
             raise ValueError(
                 f"The rollout ended with states that are not finite in {dtype}. Lower the gain, "
@@ -125,7 +151,7 @@ class ParticleRollout(nn.Module):
             )
         return Trajectory(
             plant.times[kept],
-            torch.stack(states),
+            states.stacked(),
             source.weights,
             plant,
             kept,

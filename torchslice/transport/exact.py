@@ -25,14 +25,20 @@ class ExactMatcher:
         self.source, self.target, self.use_kernel = source, target, use_kernel
         self._order = ops.projected_order if use_kernel else matching.projected_order
         self._target_order: Tensor | None = None
+        self._target_values: Tensor | None = None
         self._slices: tuple[Tensor, Tensor] | None = None
 
     def presort(self, directions: Tensor) -> None:
         """Do the target's part once, given that every later call has these directions."""
         target = self.target
         if isinstance(target, Cloud):
-            if len(directions) * target.points.shape[:2].numel() <= _PRESORT_KEYS:
-                self._target_order = self._order(target.points.detach(), directions.detach())
+            if len(directions) * target.points.shape[:2].numel() > _PRESORT_KEYS:
+                return
+            if self.use_kernel:
+                fixed = target.points.detach(), directions.detach()
+                self._target_order, self._target_values = ops.sorted_projections(*fixed)
+            else:
+                self._target_order = self._order(target.points, directions)
             return
         keys = len(directions) * self.source.size * target.means.shape[:2].numel()
         if self.source.weights is None and keys <= _PRESORT_KEYS // 8:
@@ -42,12 +48,12 @@ class ExactMatcher:
     def __call__(self, points: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
         target, weights = self.target, self.source.weights
         if isinstance(target, Cloud) and self.use_kernel:
-            masses = weights, target.weights
-            return ops.exact_field(points, target.points, directions, *masses, self._target_order)
+            masses, known = (weights, target.weights), (self._target_order, self._target_values)
+            return ops.exact_field(points, target.points, directions, *masses, *known)
 
         def block_sums(block: slice) -> tuple[Tensor, Tensor]:
             some = directions[block]
-            order = self._order(points.detach(), some.detach()).long()
+            order = self._order(points, some).long()
             if isinstance(target, GaussianMixture):
                 levels = matching.ordered_levels(weights, order)
                 if self._slices is None:

@@ -30,19 +30,20 @@ def _define(name: str, module: str, schema: str, shapes: Callable[..., Any]) -> 
     return getattr(torch.ops.torchslice, name).default
 
 
-projected_order = _define(
-    "projected_order",
+sorted_projections = _define(
+    "sorted_projections",
     "exact",
-    "(Tensor points, Tensor directions) -> Tensor",
-    lambda points, directions: points.new_empty(
-        points.shape[0], directions.shape[0], points.shape[1], dtype=torch.int32
+    "(Tensor points, Tensor directions) -> (Tensor, Tensor)",
+    lambda points, directions: tuple(
+        points.new_empty(points.shape[0], directions.shape[0], points.shape[1], dtype=dtype)
+        for dtype in (torch.int32, points.dtype)
     ),
 )
 exact_field = _define(
     "exact_field",
     "exact",
     "(Tensor points, Tensor target, Tensor directions, Tensor? weights, Tensor? target_weights,"
-    " Tensor? target_order) -> (Tensor, Tensor)",
+    " Tensor? target_order, Tensor? target_values) -> (Tensor, Tensor)",
     lambda points, *_: (points.new_empty(points.shape), points.new_empty(points.shape[0])),
 )
 bin_moments = _define(
@@ -59,6 +60,10 @@ binned_field = _define(
     "(Tensor points, Tensor directions, Tensor grid, Tensor lines) -> Tensor",
     lambda points, *_: points.new_empty(points.shape),
 )
+
+
+def projected_order(points: Tensor, directions: Tensor) -> Tensor:
+    return sorted_projections(points.detach(), directions.detach())[0]
 
 
 def cost_gradient(
@@ -90,7 +95,7 @@ def _target_and_direction_gradients(
     grad_target, grad_directions = torch.zeros_like(target), []
     for block in direction_blocks(count, keys, points.device):
         some = directions[block]
-        orders = [projected_order(cloud.detach(), some.detach()) for cloud in (points, target)]
+        orders = [projected_order(cloud, some) for cloud in (points, target)]
 
         def sums(target: Tensor, some: Tensor, orders: list[Tensor] = orders) -> Any:
             field, cost = match_clouds(points, target, some, weights, target_weights, *orders)
@@ -128,11 +133,13 @@ def _exact_backward(ctx: Any, grad_field: Tensor | None, grad_cost: Tensor | Non
         elif needs_target:
             # The distance is symmetric, so the field in the other direction is its gradient.
             targets = target.expand(len(points), -1, -1)
-            reverse = exact_field(targets, points, directions, target_weights, weights, None)[0]
+            reverse = exact_field(targets, points, directions, target_weights, weights, None, None)[
+                0
+            ]
             grad_target = cost_gradient(reverse, grad_cost, target_weights).sum_to_size(
                 target.shape
             )
-    return grad_points, grad_target, grad_directions, None, None, None
+    return grad_points, grad_target, grad_directions, None, None, None, None
 
 
 torch.library.register_autograd(

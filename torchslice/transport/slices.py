@@ -43,9 +43,13 @@ def sample_slices(
     rows = torch.broadcast_shapes(levels.shape[:-1], target_levels.shape[:-1])
     levels, target_levels = levels.expand(*rows, -1), target_levels.expand(*rows, -1)
     # Between two neighbours in the merged levels, one source particle meets one target atom.
-    cuts = torch.cat([levels, target_levels[..., 1:-1]], -1).sort(-1).values
+    cuts, origins = torch.cat([levels, target_levels[..., 1:-1]], -1).sort(-1)
     low, high = cuts[..., :-1], cuts[..., 1:]
-    particle, atom = _holder(levels, high), _holder(target_levels, high)
+    from_target = origins[..., :-1] >= levels.shape[-1]
+    atom = from_target.cumsum(-1)
+    particle = (torch.arange(atom.shape[-1], device=atom.device) - atom).clamp(
+        0, levels.shape[-1] - 2
+    )
     masses = levels.diff()
     share = safe_divide(high - low, _pick(masses, particle))
 
@@ -54,8 +58,9 @@ def sample_slices(
     if deviations is not None:
         start, end = _pick(target_levels, atom), _pick(target_levels, atom + 1)
         spread = _pick(deviations, atom)
-        centres = centres + math.sqrt(3) * spread * ((low - start) - (end - high)) / (end - start)
-        within = (spread * ((high - low) / (end - start))) ** 2
+        slope = safe_divide(spread, end - start)
+        centres = centres + math.sqrt(3) * slope * ((low - start) - (end - high))
+        within = (spread * safe_divide(high - low, end - start)) ** 2
 
     def average(parts: Tensor) -> Tensor:
         zeros = parts.new_zeros(*parts.shape[:-1], masses.shape[-1])

@@ -24,3 +24,8 @@ def weight_array(weights: Tensor | None) -> Array:
 def as_rows(points: Tensor, directions: Tensor) -> Tensor:
     """Every projection of every cloud, as a batch `(B·L, N, 1)` of one-dimensional clouds."""
     return directions.expand(len(points), -1, -1).bmm(points.mT).flatten(0, 1).unsqueeze(-1)
+
+
+def row_wise(table: Tensor, block: slice) -> Tensor:
+    """The part of a `(B, L, ...)` table that goes with `as_rows` on a block of directions."""
+    return table[:, block].flatten(0, 1).unsqueeze(1)

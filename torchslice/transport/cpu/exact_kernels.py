@@ -1,6 +1,6 @@
 """Exact transport, fused: project, sort, match and lift one direction at a time, in cache.
 
-An absent argument (weights, a known order) is an array with no rows.
+An absent argument (weights, a presorted target) is an array with no rows.
 """
 
 from __future__ import annotations
@@ -16,6 +16,12 @@ from torchslice.transport.cpu.projection import (
     store_columns,
 )
 from torchslice.transport.cpu.sort import argsort, sort
+
+
+@helper
+def _gather(values: Array, order: Array, out: Array) -> None:
+    for rank in range(out.size):
+        out[rank] = values[order[rank]]
 
 
 @helper
@@ -78,6 +84,7 @@ def exact_field(
     weights: Array,
     target_weights: Array,
     target_orders: Array,
+    target_values: Array,
     rows: tuple[int, int],
     span: tuple[int, int],
     work: Array,
@@ -102,7 +109,7 @@ def exact_field(
     )
     levels = np.empty(0 if ranks_meet else size)
     target_levels = np.empty(0 if ranks_meet else target_size)
-    values = value_work[0, :target_size]
+    presorted = len(target_values) > 0
     # Equal weights have the same levels in every order.
     _fill_levels(weights[:0], 0, order, levels)
     _fill_levels(weights[:0], 0, target_order, target_levels)
@@ -110,28 +117,28 @@ def exact_field(
     for row in range(rows[0], rows[1]):
         target_row = row % len(targets)
         load_columns(points[row], columns)
-        if row == rows[0] or len(targets) > 1:
+        if not presorted and (row == rows[0] or len(targets) > 1):
             load_columns(targets[target_row], target_columns)
         sums.fill(0)
         total = 0.0
         for index in range(span[0], span[1]):
             direction = directions[index]
-            by_order = len(target_orders) > 0 or len(target_weights) > 0
-            projected = target_keys if by_order else values
             project(columns, 0, direction, keys)
-            project(target_columns, 0, direction, projected)
-            if not (all_finite(keys) and all_finite(projected)):
+            known, values = target_order, value_work[0, :target_size]
+            if presorted:
+                known, values = target_orders[target_row, index], target_values[target_row, index]
+            else:
+                project(target_columns, 0, direction, values)
+            if not (all_finite(keys) and (presorted or all_finite(values))):
                 sums.fill(np.nan)
                 total = np.nan
                 break
-            known = target_orders[target_row, index] if len(target_orders) else target_order
-            if not by_order:
+            if not presorted and len(target_weights):
+                argsort(values, known, work)
+                _gather(values, known, target_keys)
+                values = target_keys
+            elif not presorted:
                 sort(value_work[0], value_work[1], target_size)
-            else:
-                if not len(target_orders):
-                    argsort(target_keys, target_order, work)
-                for rank in range(target_size):
-                    values[rank] = target_keys[known[rank]]
             argsort(keys, order, work)
 
             if ranks_meet:
@@ -149,22 +156,25 @@ def exact_field(
 
 
 @kernel
-def projected_order(
+def sorted_projections(
     points: Array,
     directions: Array,
     rows: tuple[int, int],
     span: tuple[int, int],
     work: Array,
     orders: Array,
+    values: Array,
 ) -> None:
-    """Write the orders that `exact_field` finds, for `rows` and the directions in `span`."""
+    """Write the orders and values that `exact_field` finds, for `rows` and directions in `span`."""
     _, size, dimension = points.shape
     columns, keys = np.empty((dimension, size), points.dtype), np.empty(size, points.dtype)
     for row in range(rows[0], rows[1]):
         load_columns(points[row], columns)
         for index in range(span[0], span[1]):
             project(columns, 0, directions[index], keys)
-            if not all_finite(keys):
-                # Any permutation serves: the NaN reaches the result through the values.
-                keys.fill(0)
-            argsort(keys, orders[row, index], work)
+            if all_finite(keys):
+                argsort(keys, orders[row, index], work)
+                _gather(keys, orders[row, index], values[row, index])
+            else:
+                orders[row, index].fill(0)
+                values[row, index].fill(np.nan)

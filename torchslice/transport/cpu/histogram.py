@@ -7,12 +7,14 @@ from torch import Tensor
 
 from torchslice.transport.blocks import direction_blocks
 from torchslice.transport.cpu import histogram_kernels
-from torchslice.transport.cpu.arrays import BLAS_DIMENSION, as_array, as_rows, weight_array
+from torchslice.transport.cpu.arrays import (
+    BLAS_DIMENSION,
+    as_array,
+    as_rows,
+    row_wise,
+    weight_array,
+)
 from torchslice.transport.cpu.threads import run_parallel, share_out
-
-
-def _row_wise(table: Tensor, block: slice) -> Tensor:
-    return table[:, block].flatten(0, 1).unsqueeze(1)
 
 
 def bin_moments(
@@ -23,11 +25,11 @@ def bin_moments(
     if dimension >= BLAS_DIMENSION:
         for block in direction_blocks(count, batch * size, points.device):
             rows, axis = as_rows(points, directions[block]), points.new_ones(1, 1)
-            tables = bin_moments(rows, axis, weights, _row_wise(grid, block), bins)
+            tables = bin_moments(rows, axis, weights, row_wise(grid, block), bins)
             moments[:, block] = tables.view(batch, -1, bins, 4)
         return moments
 
-    tasks, out = share_out(batch, count, size), moments.flatten(2).numpy()
+    tasks, out = share_out(batch, count, size, turns=2), moments.flatten(2).numpy()
     inputs = as_array(points), as_array(directions), weight_array(weights), as_array(grid)
     run_parallel(lambda i: histogram_kernels.bin_moments(*inputs, *tasks[i], out), len(tasks))
     return moments
@@ -39,13 +41,13 @@ def binned_field(points: Tensor, directions: Tensor, grid: Tensor, lines: Tensor
         field = points.new_zeros(points.shape)
         for block in direction_blocks(count, batch * size, points.device):
             some, axis = directions[block], points.new_ones(1, 1)
-            tables = _row_wise(grid, block), _row_wise(lines, block)
+            tables = row_wise(grid, block), row_wise(lines, block)
             residuals = binned_field(as_rows(points, some), axis, *tables)
             field.baddbmm_(residuals.view(batch, len(some), size).mT, some.expand(batch, -1, -1))
         return field
 
     field = points.new_empty(points.shape)
-    tasks, out = share_out(batch, size, count), field.numpy()
+    tasks, out = share_out(batch, size, count, turns=8), field.numpy()
     inputs = as_array(points), as_array(directions), as_array(grid), as_array(lines)
     run_parallel(lambda i: histogram_kernels.binned_field(*inputs, *tasks[i], out), len(tasks))
     return field

@@ -60,14 +60,46 @@ def _count(table: Array, index: Array, offsets: Array, weights: Array, count: in
         for i in range(count):
             _add_moments(table, 4 * np.intp(index[i]), weights[i], offsets[i])
     else:
-        for i in range(count):
+        # Unrolled, since the loop's own bookkeeping would be a third of the work.
+        for group in range(count // 8):
+            for step in range(8):
+                at = np.uintp(8 * group + step)
+                _add_moments(table, 4 * np.intp(index[at]), 1.0, offsets[at])
+        for i in range(count - count % 8, count):
             _add_moments(table, 4 * np.intp(index[i]), 1.0, offsets[i])
 
 
-@helper(fastmath={"contract"})
+@intrinsic
+def _apply_lines(typing_context: Any, lines: Any, index: Any, offsets: Any, start: Any) -> Any:
+    """Replace eight offsets d by a + b d. Pairs (a, b) load whole, which beats two gathers."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        lines, index, offsets, start = arguments
+        pair = Vectors(context, builder, signature.args[0], lanes=2)
+        single = Vectors(context, builder, signature.args[1], lanes=1)
+        eight = Vectors(context, builder, signature.args[2], lanes=8)
+        parts = []
+        for found in single.load(index, start, 8):
+            row = builder.zext(builder.extract_element(found, start.type(0)), start.type)
+            parts += pair.load(lines, builder.add(row, row), 1)
+        while len(parts) > 2:
+            both = range(2 * parts[0].type.count)
+            parts = [pair.shuffle(parts[i], parts[i + 1], both) for i in range(0, len(parts), 2)]
+        intercepts, slopes = (eight.shuffle(parts[0], parts[1], range(i, 16, 2)) for i in (0, 1))
+        rises = builder.fmul(slopes, eight.load(offsets, start, 1)[0])
+        eight.store(offsets, start, [builder.fadd(intercepts, rises)])
+
+    return types.void(lines, index, offsets, types.intp), emit
+
+
+@helper
 def _look_up(lines: Array, index: Array, offsets: Array, residuals: Array) -> None:
+    use_full_width()
+    # The last group may run into entries from an earlier strip, which are valid and unused.
+    for group in range((residuals.size + 7) // 8):
+        _apply_lines(lines, index, offsets, 8 * group)
     for i in range(residuals.size):
-        residuals[i] = lines[index[i], 0] + lines[index[i], 1] * offsets[i]
+        residuals[i] = offsets[i]
 
 
 @kernel
@@ -83,8 +115,8 @@ def bin_moments(
     """Fill the flat tables `moments[row, direction]` for `rows` and the directions in `span`."""
     total_rows, size, dimension = points.shape
     columns = np.empty((dimension, min(size, TILE)), points.dtype)
-    keys, index = np.empty(_STRIP, points.dtype), np.empty(_STRIP, np.uint32)
-    offsets = np.empty(_STRIP)
+    keys, index = np.empty(_STRIP, points.dtype), np.zeros(_STRIP, np.uint32)
+    offsets = np.zeros(_STRIP)
     for row in range(rows[0], rows[1]):
         masses = weights[row * len(weights) // total_rows] if len(weights) else offsets[:0]
         moments[row, span[0] : span[1]].fill(0)
@@ -112,8 +144,8 @@ def binned_field(
     """Write `field` for `rows` and the points in `span`."""
     columns = np.empty((points.shape[2], min(span[1] - span[0], TILE)), points.dtype)
     sums = np.empty_like(columns)
-    keys, index = np.empty(_STRIP, points.dtype), np.empty(_STRIP, np.uint32)
-    offsets = np.empty(_STRIP)
+    keys, index = np.empty(_STRIP, points.dtype), np.zeros(_STRIP, np.uint32)
+    offsets = np.zeros(_STRIP)
     for row in range(rows[0], rows[1]):
         for tile in range(span[0], span[1], TILE):
             end = min(tile + TILE, span[1])

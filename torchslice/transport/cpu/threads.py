@@ -49,12 +49,17 @@ def _split(count: int, parts: int) -> list[Span]:
     return [(part * count // parts, (part + 1) * count // parts) for part in range(parts)]
 
 
-def share_out(rows: int, columns: int, keys_each: int) -> list[tuple[Span, Span]]:
-    """Cut a grid of equal jobs into one rectangle for each thread that is worth waking."""
-    threads = max(1, min(torch.get_num_threads(), rows * columns * keys_each // _KEYS_PER_THREAD))
-    if rows % threads == 0 or rows >= min(4 * threads, columns):
-        return [(span, (0, columns)) for span in _split(rows, min(rows, threads))]
-    return [((0, rows), span) for span in _split(columns, min(columns, threads))]
+def share_out(rows: int, columns: int, keys_each: int, turns: int = 1) -> list[tuple[Span, Span]]:
+    """Cut a grid of equal jobs into `turns` rectangles for each thread that is worth waking.
+
+    With several turns, a thread that runs ahead takes over work from one that lags.
+    """
+    parts = max(
+        1, min(turns * torch.get_num_threads(), rows * columns * keys_each // _KEYS_PER_THREAD)
+    )
+    if rows % parts == 0 or rows >= min(4 * parts, columns):
+        return [(span, (0, columns)) for span in _split(rows, min(rows, parts))]
+    return [((0, rows), span) for span in _split(columns, min(columns, parts))]
 
 
 def run_parallel(task: Callable[[int], object], count: int) -> None:
