@@ -12,7 +12,6 @@ import torch
 import torchslice as ts
 from experiments.bench import costs, races
 from experiments.bench.harness import Bench, Row, check_agreement
-from torchslice.files.output import atomic_file
 
 CASES = {
     case.__name__: case
@@ -106,12 +105,10 @@ def main(argv: list[str] | None = None) -> None:
 
     table = "\n".join(lines) + "\n"
     args.out.mkdir(parents=True, exist_ok=True)
-    files = {args.out / "table.md": table}
+    (args.out / "table.md").write_text(table, "utf-8")
     if args.docs:
-        files[args.docs] = page.partition(START)[0] + START + table + END + page.partition(END)[2]
-    for path, text in files.items():
-        with atomic_file(path) as temporary:
-            temporary.write_text(text, "utf-8")
+        page = page.partition(START)[0] + START + table + END + page.partition(END)[2]
+        args.docs.write_text(page, "utf-8")
 
 
 if __name__ == "__main__":

@@ -10,6 +10,8 @@ from torchslice.flow.layers import random_directions
 from torchslice.flow.samples import Sample, row_distances
 
 NOISE_DRAWS = 4
+# A handful of points has noise enough to excuse any miss, so no more than this is allowed for.
+MOST_NOISE = 0.25
 REMEDY = (
     "A flow cannot split equal points: add a little noise to discrete or constant columns of the "
     "source, or fit on more points"
@@ -54,4 +56,4 @@ def _sampling_noise(target: Sample, size: float, rng: np.random.Generator) -> Te
     """The typical W₂ (n,) between each row and `size` independent draws from it."""
     draws = (rng.choice(len(target), round(size), p=target.masses) for _ in range(NOISE_DRAWS))
     distances = [row_distances(Sample(target.values[:, index]), target) for index in draws]
-    return torch.stack(distances).square().mean(0).sqrt()
+    return torch.stack(distances).square().mean(0).sqrt().clamp_max(MOST_NOISE)
