@@ -1,6 +1,7 @@
 """What a fit achieves, on easy and awkward data."""
 
 import math
+from contextlib import nullcontext
 
 import numpy as np
 import ot
@@ -156,7 +157,9 @@ def test_tiny_sets(sizes, width):
         torch.randn(sizes[0], width).double(),
         5 + torch.randn(sizes[1], width).double(),
     )
-    flow = ts.SlicedFlow(seed=0).fit(source, target)
+    # Twelve points cannot stand for twenty in 40 dimensions, and the fit says so.
+    with pytest.warns(ts.ConvergenceWarning) if width == 40 else nullcontext():
+        flow = ts.SlicedFlow(seed=0).fit(source, target)
     torch.testing.assert_close(flow(source).mean(0), target.mean(0), atol=0.15, rtol=0)
     torch.testing.assert_close(flow.inverse(flow(source)), source)
 
@@ -184,6 +187,12 @@ def test_points_that_cannot_be_split_are_reported():
         flow = ts.SlicedFlow(seed=0).fit(torch.zeros(200, 2), torch.randn(200, 2))
     assert flow.converged is False
     assert flow.coordinate_errors.tolist() == pytest.approx([1, 1])
+
+
+def test_a_handful_of_points_is_no_excuse():
+    with pytest.warns(ts.ConvergenceWarning):
+        flow = ts.SlicedFlow(seed=0).fit(torch.randn(3, 300), torch.randn(4, 300))
+    assert not flow.converged
 
 
 def test_a_wrong_joint_law_is_reported():

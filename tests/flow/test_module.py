@@ -137,7 +137,7 @@ def test_no_seed_follows_the_global_one(normal, moons):
 
 
 def test_a_checkpoint_of_37_points_gives_identical_outputs(shared_flow):
-    other = ts.SlicedFlow().fit(torch.randn(5, 3), torch.randn(5, 3))
+    other = ts.SlicedFlow().fit(*torch.randn(5, 3).expand(2, 5, 3))
     x = torch.randn(20, 2)
     for fresh in ts.SlicedFlow(), other:
         reloaded(nn.Sequential(shared_flow), nn.Sequential(fresh))

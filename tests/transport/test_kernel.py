@@ -6,6 +6,7 @@ import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
+import numba
 import numpy as np
 import pytest
 import torch
@@ -141,6 +142,16 @@ def test_kernels_run_with_nowhere_to_cache(monkeypatch):
 
     monkeypatch.setattr(caching._CacheLocator, "ensure_cache_path", refuse)
     assert jit.kernel(lambda x: x + 1)(1) == 2
+
+
+def test_compiling_is_logged(caplog):
+    def increment(x):
+        return x + 1
+
+    increment.__module__ = "torchslice.example"
+    with caplog.at_level("INFO", "torchslice"):
+        numba.njit(increment, nogil=True)(1)
+    assert "compiling the CPU kernel increment" in caplog.text
 
 
 def test_a_new_process_imports_lightly_and_finds_the_cache():

@@ -9,6 +9,7 @@ from __future__ import annotations
 import argparse
 import importlib
 import io
+import logging
 import os
 import signal
 import sys
@@ -33,6 +34,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run `torchslice` with these arguments, and return its exit status."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # a name that the console cannot show is no error
         sys.stdout.reconfigure(errors="backslashreplace")
+    log = logging.getLogger("torchslice")
+    if sys.stderr.isatty() and not log.handlers:
+        log.addHandler(logging.StreamHandler())
+        log.setLevel(logging.INFO)
     try:
         with warnings.catch_warnings(), _exit_cleanly_when_terminated():
             warnings.showwarning = lambda message, *_, **__: _report("warning", message)

@@ -2,17 +2,36 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from typing import Any
 
 import numba.extending
+from numba.core import event
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
 # Untyped, since callers do not pass the typing context that Numba's annotation asks for.
 intrinsic: Any = numba.extending.intrinsic
+
+
+class _CompileNotice(event.Listener):
+    """Logs why a first call is slow."""
+
+    def on_start(self, started: Any) -> None:
+        function = started.data["dispatcher"]
+        if function.__module__.startswith("torchslice.") and function.targetoptions.get("nogil"):
+            logging.getLogger("torchslice").info(
+                "compiling the CPU kernel %s; later runs reuse it", function.__name__
+            )
+
+    def on_end(self, ended: Any) -> None:
+        return None
+
+
+event.register("numba:compile", _CompileNotice())
 
 
 def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:
