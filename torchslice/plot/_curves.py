@@ -8,11 +8,12 @@ import numpy as np
 import torch
 from matplotlib.axes import Axes
 
+from torchslice.checks import check_count
 from torchslice.cloud import Cloud
 from torchslice.directions import frames
 from torchslice.discrepancy import SlicedDiscrepancy
 from torchslice.plot._draw import axes_or_new
-from torchslice.plot._select import Index, Member, check_count, choose_steps
+from torchslice.plot._select import Index, Member, choose_steps
 from torchslice.rollouts.trajectory import Trajectory
 
 # Subsampling the particles would put a false floor under the curve, so a large run is

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from torchslice.checks import check_count
 from torchslice.cloud import Cloud
 from torchslice.plot import _draw as draw
-from torchslice.plot._select import Coordinates, Member, check_count, choose_coordinates
+from torchslice.plot._select import Coordinates, Member, choose_coordinates
 from torchslice.transport.laws import GaussianMixture
 
 

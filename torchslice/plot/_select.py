@@ -107,12 +107,6 @@ def to_numpy(value: Tensor) -> np.ndarray:
     return value.detach().cpu().double().numpy()
 
 
-def check_count(value: int, name: str) -> int:
-    if not isinstance(value, int | np.integer) or value < 1:
-        raise ValueError(f"{name} must be a positive integer, got {value!r}")
-    return int(value)
-
-
 def choose_coordinates(coordinates: Coordinates, dimension: int) -> list[int]:
     if coordinates is None:
         return list(range(min(dimension, 2)))
