@@ -8,6 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+# A float32 time may miss the float64 one that it stands for by this fraction.
+TIME_ROUNDING = 2e-7
+
 
 def safe_sqrt(value: Tensor) -> Tensor:
     """The square root, with value and gradient 0 wherever `value` is not positive. NaN stays."""

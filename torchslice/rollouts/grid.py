@@ -11,9 +11,7 @@ import torch
 from torch import Tensor
 
 from torchslice.checks import check_count, check_finite
-
-# A float32 time may miss the float64 one that it stands for by this fraction.
-ROUNDING = 2e-7
+from torchslice.numerics import TIME_ROUNDING
 
 
 def read_times(times: Any) -> int | Tensor:
@@ -47,7 +45,7 @@ def time_grid(times: Any, horizon: float) -> Tensor:
     if isinstance(grid, int):
         return horizon * (torch.arange(grid + 1, dtype=torch.float64, device="cpu") / grid)
     end = grid[-1].item()
-    if end > horizon * (1 + ROUNDING) or grid[-2] >= horizon:
+    if end > horizon * (1 + TIME_ROUNDING) or grid[-2] >= horizon:
         raise ValueError(
             f"times ends at {end:g}, past the horizon {horizon:g}. "
             "Shorten the grid or lengthen the horizon."
@@ -72,6 +70,6 @@ def feedback_horizon(times: int | Tensor, controller: float | None, system: floa
 def step_at(times: Sequence[float], t: float | Tensor) -> tuple[int, float]:
     """The step that holds `t`, and `t` as a float. The grid's end belongs to the last step."""
     time = float(t)
-    if not 0 <= time <= times[-1] * (1 + ROUNDING):
+    if not 0 <= time <= times[-1] * (1 + TIME_ROUNDING):
         raise ValueError(f"t must lie in [0, {times[-1]:g}], got {time:g}.")
     return min(bisect_right(times, time), len(times) - 1) - 1, min(time, times[-1])

@@ -10,7 +10,8 @@ from torch import Tensor
 from torchslice.checks import check_finite, check_positive
 from torchslice.cloud import as_points
 from torchslice.controller import as_time
-from torchslice.rollouts.grid import ROUNDING, step_at
+from torchslice.numerics import TIME_ROUNDING
+from torchslice.rollouts.grid import step_at
 from torchslice.rollouts.loop import StepLaw
 from torchslice.rollouts.plants import LinearPlant, Plant
 from torchslice.slicer import Draw
@@ -46,7 +47,7 @@ class Policy:
             return points.new_zeros(*self.shape[:-1], inputs)
         k, time = step_at(self.times, t)
         # A clock that adds up its steps reaches a grid time only to within rounding.
-        slack = min(4 * ROUNDING * time, 1e-3 * self.plant.durations[k])
+        slack = min(4 * TIME_ROUNDING * time, 1e-3 * self.plant.durations[k])
         if k + 2 < len(self.times) and self.times[k + 1] - time <= slack:
             k, time = k + 1, self.times[k + 1]
         return self._input(k, time, points, step).to(points.dtype)

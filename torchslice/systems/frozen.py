@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchslice.numerics import TIME_ROUNDING
 from torchslice.systems import chebyshev, linalg
 from torchslice.systems.chebyshev import Times
 from torchslice.systems.constant import ConstantPropagator
@@ -21,7 +22,7 @@ _LEAST_ACTUATION = 1e-6
 def checked_times(value: Time, name: str, horizon: float) -> Times:
     """Times as a float64 array in [0, horizon]. One rounded past it by float32 counts as on it."""
     times = np.asarray(value.tolist() if isinstance(value, Tensor) else value, dtype=np.float64)
-    inside = (times >= 0) & (times <= horizon * (1 + 2e-7))
+    inside = (times >= 0) & (times <= horizon * (1 + TIME_ROUNDING))
     if not inside.all():
         raise ValueError(f"{name} must lie in [0, {horizon:g}], got {float(times[~inside][0])}.")
     return np.asarray(np.minimum(times, horizon))

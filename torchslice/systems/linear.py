@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from numbers import Integral
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchslice.checks import check_count
 from torchslice.systems import coefficients
 from torchslice.systems.chebyshev import Times, nodes_between
 from torchslice.systems.constant import ConstantPropagator
@@ -69,10 +69,7 @@ class LinearSystem(nn.Module):
 
         The state lists all positions, then all velocities, and so on.
         """
-        for name, count in (("order", order), ("dimension", dimension)):
-            if not isinstance(count, Integral) or isinstance(count, bool) or count < 1:
-                raise ValueError(f"{name} must be a positive integer, got {count!r}.")
-        states = order * dimension
+        states = check_count(order, "order") * check_count(dimension, "dimension")
         inputs = np.eye(states, dimension, k=dimension - states)
         return cls(np.eye(states, k=dimension), inputs, horizon)
 

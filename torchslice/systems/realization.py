@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchslice.numerics import TIME_ROUNDING
 from torchslice.systems import chebyshev, linalg
 from torchslice.systems.chebyshev import Times
 from torchslice.systems.frozen import FrozenSystem, checked_times
@@ -50,7 +51,7 @@ class Realization:
         """The (m, n) matrix U of u(t) = U c_k, for t in step k."""
         start, end = self.times[k : k + 2].tolist()
         time = float(t)
-        if not start - 2e-7 * end <= time <= end * (1 + 2e-7):
+        if not start - TIME_ROUNDING * end <= time <= end * (1 + TIME_ROUNDING):
             raise ValueError(f"t must lie in step {k}, [{start}, {end}], got {time}.")
         # B may jump at the end of the step, and what follows is the next step's.
         times = np.array([min(max(time, start), math.nextafter(end, start))])

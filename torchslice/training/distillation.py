@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from torchslice.checks import check_count
 from torchslice.cloud import as_cloud
+from torchslice.numerics import TIME_ROUNDING
 from torchslice.rollouts.grid import time_grid
 from torchslice.rollouts.planned import PlannedRollout
 from torchslice.systems import LinearSystem
@@ -61,7 +62,7 @@ class FeedbackDistillation(SlicedTrainer):
         """The input u (..., m) at time t in [0, T], for states x (..., n)."""
         time = torch.as_tensor(t, dtype=torch.float64, device="cpu")
         # A float32 clock may round the horizon up.
-        if time.ndim or not 0 <= time <= self.horizon * (1 + 2e-7):
+        if time.ndim or not 0 <= time <= self.horizon * (1 + TIME_ROUNDING):
             raise ValueError(f"t must be one time in [0, {self.horizon}], got {t}.")
         states, shape = self._states(x)
         system = None if self.system is None else self.system.frozen()

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchslice.checks import EnergyWarning
 from torchslice.gaussian.moments import Moments
+from torchslice.numerics import TIME_ROUNDING
 from torchslice.rollouts.gaussian.flow import GaussianFlow
-from torchslice.rollouts.grid import ROUNDING
 from torchslice.systems.realization import right_inverse
 
 
@@ -76,7 +76,7 @@ class GaussianTrajectory:
     def feedback(self, t: float | Tensor) -> tuple[Tensor, Tensor]:
         """K `(..., m, n)` and η `(..., m)` of the physical input u = K x + η, at t in [0, T)."""
         flow, time, end = self._flow, float(t), float(self.times[-1])
-        if not (0 <= time <= end * (1 + ROUNDING) and time < flow.horizon):
+        if not (0 <= time <= end * (1 + TIME_ROUNDING) and time < flow.horizon):
             bracket = "]" if end < flow.horizon else ")"
             raise ValueError(f"t must lie in [0, {end:g}{bracket}, got {time}.")
         state = flow.at(time)
