@@ -14,7 +14,7 @@ from torchslice.checks import check_positive, has_values
 from torchslice.cloud import Cloud, unchecked_cloud
 from torchslice.discrepancy import Discrepancy, SlicedDiscrepancy, measure
 from torchslice.slicer import Draw
-from torchslice.transport.laws import GaussianMixture, Law, as_law, law_tensors, read_law
+from torchslice.transport.laws import GaussianMixture, Law, as_law, read_law
 from torchslice.transport.problem import checked_pair
 
 
@@ -154,11 +154,8 @@ class BoundController(nn.Module):
         slicer, shards = controller.discrepancy.slicer, controller.discrepancy.shards
         law = as_law(target, "target") if shards.group is None else read_law(target, "target")
         self.is_cloud = isinstance(law, Cloud)
-        tensors = law_tensors(law)
-        self.register_buffer("weights", law.weights)
-        for name, tensor in zip(self._target_names(), tensors, strict=True):
-            if name != "weights":
-                self.register_buffer(name, tensor)
+        for name, tensor in vars(law).items():
+            self.register_buffer(name, tensor)
         like = (law.points if isinstance(law, Cloud) else law.means).double()
         held = None if slicer.fixed is not None else slicer.draw(like, shards).directions
         self.register_buffer("directions", held)
@@ -167,14 +164,11 @@ class BoundController(nn.Module):
             weights = Cloud(like.new_empty(*weights.shape, 1), weights).weights
         self.register_buffer("source_weights", weights)
 
-    def _target_names(self) -> tuple[str, ...]:
-        return ("points",) if self.is_cloud else ("weights", "means", "covariances")
-
     def _target(self) -> Law:
-        tensors = [self.get_buffer(name) for name in self._target_names()]
+        buffers: dict[str, Any] = self._buffers
         if self.is_cloud:
-            return unchecked_cloud(tensors[0], self._buffers["weights"])
-        return GaussianMixture(*tensors)
+            return unchecked_cloud(buffers["points"], buffers["weights"])
+        return GaussianMixture(buffers["weights"], buffers["means"], buffers["covariances"])
 
     def parameters(self, recurse: bool = True) -> Iterator[Any]:
         """Also yields the buffers that need gradients, as odeint_adjoint looks only here."""

@@ -110,6 +110,7 @@ class PlannedRollout(ParticleRollout):
         """Steer the particles `source` `(..., N, n)` to `target`."""
         cloud, law = checked_pair(source, target, self.discrepancy.shards, values=True)
         plant = self._plant(cloud.points)
+        # Refuses a record that would not fit before the plan is paid for.
         self._kept_steps(plant, cloud.points)
         planner, _, command = self._plan(plant, cloud, law)
         path = self._simulate(plant, cloud, self.discrepancy.shards, command)
