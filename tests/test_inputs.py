@@ -1,5 +1,7 @@
 """Lists, masked arrays and tables give the answer of the tensors that they stand for."""
 
+from fractions import Fraction
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,7 +12,9 @@ from torch.testing import assert_close
 
 import torchslice as ts
 from torchslice.baselines import minimum_energy
-from torchslice.training import CloudDataModule
+from torchslice.constraints import Bounds, InputLimit, Obstacle, StateLimit
+from torchslice.laws.arrays import as_tensor
+from torchslice.training import CloudDataModule, FeedbackDistillation
 
 
 def discrepancy(x, y):
@@ -48,18 +52,81 @@ def test_python_floats_widen_nothing_without_need_and_lose_nothing_beside_float6
     assert ts.Cloud([[1e-60], [1e60]]).points.flatten().tolist() == [1e-60, 1e60]
 
 
-def test_masked_entries_are_refused_wherever_they_are():
-    masked, plain = np.ma.masked_equal([[1.0, 2.0], [-9999.0, 3.0]], -9999), np.eye(2)
-    for call in (
-        lambda: ts.steer(masked, plain),
-        lambda: discrepancy(plain, list(masked)),
-        lambda: ts.Cloud(plain, masked[:, 0]),
-        lambda: ts.SlicedControllerLayer().bind(plain, weights=masked[:, 0]),
-        lambda: ts.IntegratorRollout(times=np.ma.masked_equal([0, 1, 9999], 9999)),
-    ):
-        with pytest.raises(ValueError, match="has masked entries"):
-            call()
-    assert ts.Cloud(np.ma.compress_rows(masked)).size == ts.Cloud(masked[:1]).size == 1
+def masked(values):
+    """The values, with the last one hidden."""
+    array = np.ma.array(values)
+    array[(-1,) * array.ndim] = np.ma.masked
+    return array
+
+
+def short_path():
+    return ts.steer(EYE, EYE + 1, times=2)
+
+
+class MaskedOnceRead:
+    def __array__(self, dtype=None, copy=None):
+        return masked(EYE)
+
+
+EYE, PAIR, IMAGE = np.eye(2), [1.0, 2.0], np.full((3, 2, 2), 0.5)
+MASKED = {
+    "source": lambda: ts.steer(masked(EYE), EYE),
+    "rows": lambda: discrepancy(EYE, list(masked(EYE))),
+    "container": lambda: ts.Cloud(MaskedOnceRead()),
+    "beside a tensor": lambda: ts.Cloud([torch.ones(2), masked(PAIR)]),
+    "weights": lambda: ts.Cloud(EYE, masked(PAIR)),
+    "bound weights": lambda: ts.SlicedControllerLayer().bind(EYE, weights=masked(PAIR)),
+    "times": lambda: ts.IntegratorRollout(times=masked([0, 0.5, 1])),
+    "time": lambda: ts.SlicedControllerLayer()(masked([0.5]), EYE, EYE),
+    "gain": lambda: ts.SlicedControllerLayer(gain=lambda t: masked([1.0]))(0.5, EYE, EYE),
+    "directions": lambda: ts.SlicedDiscrepancy(masked(EYE)),
+    "sampler": lambda: ts.SlicedDiscrepancy(lambda n, generator: masked(EYE))(EYE, EYE),
+    "marginal states": lambda: ts.Marginal(EYE, masked([0, 1])),
+    "bounds": lambda: Bounds(0, masked(PAIR)),
+    "input limit": lambda: InputLimit(masked(PAIR)),
+    "state limit": lambda: StateLimit(masked(PAIR)),
+    "constraint states": lambda: StateLimit(1, masked([0, 1])),
+    "box": lambda: Obstacle.box([0, 0], masked(PAIR)),
+    "ball": lambda: Obstacle.ball(masked(PAIR), 1),
+    "grid": lambda: Obstacle.grid(masked(EYE > 0)),
+    "grid origin": lambda: Obstacle.grid(EYE, origin=masked(PAIR)),
+    "image": lambda: ts.color.recolor(masked(IMAGE), IMAGE),
+    "16-bit image": lambda: ts.color.recolor(IMAGE, masked(np.ones((3, 2, 2), np.uint16))),
+    "image mask": lambda: ts.color.recolor(IMAGE, IMAGE, mask=masked(EYE)),
+    "plot target": lambda: ts.plot.snapshot(short_path(), masked(EYE)),
+    "plot times": lambda: ts.plot.snapshots(short_path(), times=masked([0.0, 1.0])),
+    "plot coordinates": lambda: ts.plot.snapshot(short_path(), coordinates=masked([0, 1])),
+    "baseline": lambda: minimum_energy(EYE, masked(EYE)),
+    "data": lambda: CloudDataModule(masked(EYE), EYE),
+    "network state": lambda: FeedbackDistillation(2)(0.0, masked(PAIR)),
+    "network time": lambda: FeedbackDistillation(2)(masked(0.5), torch.ones(2)),
+}
+
+
+@pytest.mark.parametrize("argument", MASKED)
+def test_masked_entries_are_refused_wherever_they_are(argument):
+    with pytest.raises(ValueError, match="has masked entries"):
+        MASKED[argument]()
+
+
+def test_a_masked_number_is_refused_and_an_empty_mask_is_not():
+    with pytest.raises(ValueError, match=r"(?s)radius must be .*masked"):
+        Obstacle.ball(PAIR, masked(2.0))
+    assert Obstacle.ball(PAIR, np.ma.array(2.0)).signed_distance.radius == 2
+    assert ts.Cloud(np.ma.compress_rows(masked(EYE))).size == ts.Cloud(masked(EYE)[:1]).size == 1
+
+
+def test_the_reader_keeps_graphs_digits_and_memory():
+    a = torch.tensor(2.0, requires_grad=True)
+    matrix = as_tensor([[0.1, a], np.array([3, 4]), (a**2, True)], "A")
+    assert matrix.tolist() == [[0.1, 2], [3, 4], [4, 1]]
+    assert torch.autograd.grad(matrix.sum(), a)[0] == 5
+    assert as_tensor(a, "A") is a
+    assert np.shares_memory(as_tensor(EYE, "A").numpy(), EYE)
+    assert as_tensor(EYE[::-1].astype(">f8"), "A").tolist() == [[0, 1], [1, 0]]
+    assert as_tensor([Fraction(1, 3), 10**30], "A").tolist() == [1 / 3, 1e30]
+    assert ts.Cloud(list(torch.eye(2))).points.dtype == torch.float32
+    assert ts.Cloud(list(EYE)).points.dtype == torch.float64
 
 
 @pytest.mark.filterwarnings("ignore::torchslice.ConvergenceWarning")

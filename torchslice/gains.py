@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchslice._core.arrays import as_float64
 from torchslice._core.devices import send
 from torchslice._core.numerics import safe_divide
 from torchslice._core.pickling import Stored
@@ -129,7 +130,12 @@ def evaluate(gain: Callable[..., Any], t: Tensor, context: GainContext) -> Tenso
         t = send(t, own[0].device).to(own[0].dtype) if own else t
     value = gain(t, context) if takes_context(gain) else gain(t)
     if not isinstance(value, Tensor):
-        value = torch.tensor(value, dtype=torch.float64, device="cpu")
+        is_plain = isinstance(value, float | int)  # which torch.compile can trace
+        value = (
+            torch.tensor(value, dtype=torch.float64, device="cpu")
+            if is_plain
+            else as_float64(value, "A gain's value")
+        )
     batch = context.squared_distance.shape
     if value.numel() == 1:
         return value.reshape(())

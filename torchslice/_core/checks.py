@@ -30,7 +30,9 @@ def check_count(value: object, name: str, minimum: int = 1) -> int:
 def check_positive(value: Any, name: str, *, or_zero: bool = False) -> float:
     """Return `value` as a float, if it is one finite number above 0. True is not a number."""
     try:
-        plain = value.item() if hasattr(value, "item") else value
+        # The `item` of a masked number is its hidden value, so that one is read as NaN.
+        plain = value.astype(float).filled(math.nan) if hasattr(value, "filled") else value
+        plain = plain.item() if hasattr(plain, "item") else plain
         number = math.nan if isinstance(plain, bool) else float(plain)
     except (TypeError, ValueError, RuntimeError):
         number = math.nan

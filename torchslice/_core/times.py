@@ -13,8 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchslice._core.arrays import as_float64
 from torchslice._core.checks import check_count, check_no_gradient
-from torchslice._core.numerics import TIME_ROUNDING, check_finite, check_unmasked
+from torchslice._core.numerics import TIME_ROUNDING, check_finite
 
 DEFAULT_STEPS = 60
 # Beyond this many holds, a policy models the later ones as longer than they are.
@@ -27,8 +28,7 @@ def read_times(times: Any) -> int | Tensor:
     if isinstance(times, Number | str | None):
         return check_count(times, "times")
     check_no_gradient(times, "times")
-    check_unmasked(times, "times")
-    grid = torch.as_tensor(times, dtype=torch.float64, device="cpu").clone()
+    grid = as_float64(times, "times").detach().clone()
     if grid.ndim != 1 or len(grid) < 2:
         raise ValueError(
             "times must be a step count or a 1-D grid of two or more times, "
@@ -122,9 +122,9 @@ def as_time(t: float | Tensor) -> Tensor:
     if isinstance(t, float):
         # The compiler can leave a summand open, but would fix the argument of `torch.tensor`.
         return torch.zeros((), dtype=torch.float64, device="cpu") + t
-    time = (
-        t.double() if isinstance(t, Tensor) else torch.tensor(t, dtype=torch.float64, device="cpu")
-    )
+    if isinstance(t, int):
+        return torch.tensor(t, dtype=torch.float64, device="cpu")
+    time = t.double() if isinstance(t, Tensor) else as_float64(t, "t")
     if time.numel() != 1:
         raise ValueError(f"t must be a single time, got shape {tuple(time.shape)}.")
     return time.reshape(())

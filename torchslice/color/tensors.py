@@ -6,6 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchslice._core.arrays import as_tensor
+
 ImageLike = Tensor | np.ndarray
 
 _WHITE = {torch.bool: 1, torch.uint8: 255, torch.uint16: 65535}
@@ -63,7 +65,10 @@ def from_unit(values: Tensor, dtype: torch.dtype) -> Tensor:
 
 def _as_levels(value: ImageLike, name: str) -> Tensor:
     if isinstance(value, np.ndarray):
-        value = torch.from_numpy(value.copy())  # it may be read-only or flipped
+        if value.dtype == np.uint16:  # which the reader would widen, and so lose its scale
+            value = as_tensor(value.view(np.int16), name, device="cpu").view(torch.uint16)
+        else:
+            value = as_tensor(value, name, device="cpu")
     if not isinstance(value, Tensor):
         raise ValueError(
             f"{name} must be a tensor, got {type(value).__name__}; "

@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchslice._core.arrays import as_float64, as_list
 from torchslice._core.checks import check_no_gradient, check_positive
 from torchslice._core.pickling import Stored
 from torchslice.constraints.gauge import Gauge, checked_slack
@@ -102,8 +103,7 @@ def spelled(value: Any) -> str:
 def checked_states(states: Any) -> list[int] | None:
     if states is None:
         return None
-    listed = states.tolist() if hasattr(states, "tolist") else states
-    listed = list(listed) if isinstance(listed, Sequence) else [listed]
+    listed = as_list(states, "states")
     if not listed or not all(isinstance(i, Integral) and not isinstance(i, bool) for i in listed):
         raise ValueError(f"states must be a list of indices, such as [0, 1], got {states!r}.")
     return [int(index) for index in listed]
@@ -111,15 +111,12 @@ def checked_states(states: Any) -> list[int] | None:
 
 def checked_vector(value: Any, name: str, *, infinite: bool = False) -> Tensor:
     """A number or a vector, as a float64 copy on the CPU."""
+    expected = f"a {'number' if infinite else 'finite number'} or a list of them"
     check_no_gradient(value, name)
-    try:
-        vector = torch.as_tensor(value, dtype=torch.float64, device="cpu").clone()
-    except (TypeError, ValueError, RuntimeError):
-        vector = torch.empty(0, device="cpu")
+    vector = as_float64(value, name, expected=expected).detach().clone()
     is_valid = ~vector.isnan() if infinite else vector.isfinite()
     if isinstance(value, bool) or vector.ndim > 1 or not vector.numel() or not is_valid.all():
-        kind = "number" if infinite else "finite number"
-        raise ValueError(f"{name} must be a {kind} or a list of them, got {value!r}.")
+        raise ValueError(f"{name} must be {expected}, got {value!r}.")
     return vector
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchslice._core.arrays import as_tensor
 from torchslice._core.checks import check_positive
 from torchslice.constraints.base import checked_vector, spelled
 from torchslice.constraints.gauge import own_gradients
@@ -83,11 +84,12 @@ def check_cell_count(shape: tuple[int, ...], name: str) -> None:
 
 
 def _checked_cells(occupied: Any) -> np.ndarray:
-    cells = np.asarray(occupied.numpy(force=True) if isinstance(occupied, Tensor) else occupied)
+    expected = "an array of 2 or 3 axes"
+    cells = as_tensor(occupied, "occupied", expected=expected, device="cpu").numpy(force=True)
     if cells.ndim not in MAX_CELLS or not cells.size:
-        raise ValueError(f"occupied must be an array of 2 or 3 axes, got shape {cells.shape}.")
+        raise ValueError(f"occupied must be {expected}, got shape {cells.shape}.")
     check_cell_count(cells.shape, "occupied")
-    if cells.dtype.kind not in "biuf" or not np.isin(cells, (0, 1)).all():
+    if not np.isin(cells, (0, 1)).all():
         raise ValueError(
             "occupied must hold only True and False, or 1 and 0. "
             "Compare it with a threshold first, such as occupancy > 0.5."

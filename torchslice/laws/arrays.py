@@ -1,54 +1,21 @@
-"""From lists, arrays and tables to tensors, with no digit or mask lost on the way."""
+"""A user's points as a floating tensor, in a precision that keeps them apart."""
 
 from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchslice._core.numerics import check_unmasked, has_values
-from torchslice.laws.tables import column_values, is_table, table_values
+from torchslice._core.arrays import as_tensor, typed_entries
+from torchslice._core.numerics import has_values
 
-# Python floats may be rounded by this fraction of their column's range.
+__all__ = ["as_points", "as_tensor"]
+
+# Python floats take the default dtype if that rounds them by at most this fraction of their
+# column's range. A smaller fraction would send more lists to float64, which is slower.
 _HARMLESS_ROUNDING = 1e-6
 _FULL = torch.float32, torch.float64
-
-
-def as_tensor(value: Any, name: str) -> Tensor:
-    """`value` as a real tensor of any shape. Python floats become float64."""
-    tensor = value if isinstance(value, Tensor) else _converted(value, name)
-    if tensor.is_complex():
-        raise ValueError(f"{name} must be real, got {tensor.dtype}. Use torch.view_as_real.")
-    # torch can do almost nothing with its wider unsigned types.
-    return tensor if tensor.is_signed() or tensor.element_size() == 1 else _signed(tensor)
-
-
-def _signed(tensor: Tensor) -> Tensor:
-    return tensor.double() if tensor.element_size() == 8 else tensor.long()
-
-
-def _converted(value: Any, name: str) -> Tensor:
-    check_unmasked(value, name)
-    if is_table(value):
-        value = table_values(value, name)
-    elif hasattr(value, "to_numpy") and np.ndim(value) == 1:
-        value = column_values(value, name)
-    try:
-        if hasattr(value, "__array__"):
-            value = np.asarray(value)
-        if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
-            # torch cannot share reversed, read-only or foreign-endian memory.
-            value = np.require(value, value.dtype.newbyteorder("="), ["C", "W"])
-        tensor = torch.as_tensor(value)
-        if isinstance(value, list | tuple) and tensor.is_floating_point():
-            return torch.as_tensor(value, dtype=torch.float64)
-        return tensor
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(
-            f"{name} must be a tensor or an array of numbers, got {type(value).__name__}: {error}"
-        ) from None
 
 
 def as_points(value: Any, name: str) -> Tensor:
@@ -72,9 +39,15 @@ def as_points(value: Any, name: str) -> Tensor:
         if wide and points.double().abs().max() > 2**24:
             return points.double()
         points = points.to(torch.get_default_dtype())
-    elif isinstance(value, list | tuple) and _survives_rounding(points):
-        points = torch.as_tensor(value)
+    elif points.dtype == torch.float64 and _may_narrow(value) and _survives_rounding(points):
+        points = points.to(torch.get_default_dtype())
     return points if points.element_size() >= 4 else points.float()
+
+
+def _may_narrow(value: Any) -> bool:
+    """Whether `value` is nested lists with no float64 tensor, array or NumPy scalar in them."""
+    dtypes = (str(getattr(entry, "dtype", "")) for entry in typed_entries(value))
+    return isinstance(value, list | tuple) and not any("float64" in dtype for dtype in dtypes)
 
 
 def _survives_rounding(points: Tensor) -> bool:

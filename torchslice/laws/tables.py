@@ -5,54 +5,15 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-import numpy as np
-from torch import Tensor
+from torchslice._core.arrays import is_arrow, is_table, table_labels
 
 Names = tuple[Hashable, ...]
 
 
-def _labels(value: Any) -> Any:
-    if isinstance(value, Tensor | np.ndarray):
-        return None
-    # An Arrow table's `columns` are the data, not their names.
-    return getattr(value, "column_names" if _is_arrow(value) else "columns", None)
-
-
-def _is_arrow(value: Any) -> bool:
-    return hasattr(type(value), "column_names")
-
-
-def is_table(value: Any) -> bool:
-    return hasattr(value, "__array__") and _labels(value) is not None
-
-
 def column_names(value: Any) -> Names | None:
     """The names in a table, or in a Cloud made of one. The default 0, 1, … are no names."""
-    names = () if (labels := _labels(value)) is None else tuple(labels)
+    names = () if (labels := table_labels(value)) is None else tuple(labels)
     return None if names == tuple(range(len(names))) else names
-
-
-def table_values(table: Any, name: str) -> np.ndarray:
-    """The numbers `(N, n)` of a table, with NaN for a missing cell."""
-    labels = list(_labels(table))
-    columns = table.items() if hasattr(table, "iloc") else ((key, table[key]) for key in labels)
-    arrays = [column_values(column, f"Column {key!r} of {name}") for key, column in columns]
-    return np.stack(arrays, 1) if arrays else np.empty((len(table), 0))
-
-
-def column_values(column: Any, name: str) -> np.ndarray:
-    values = np.asarray(column)
-    if values.dtype.kind in "biuf":
-        return values
-    if values.dtype == object and not any(isinstance(cell, str | bytes) for cell in values):
-        try:
-            return np.asarray((column if hasattr(column, "iloc") else values).astype(float))
-        except (TypeError, ValueError):
-            pass
-    raise ValueError(
-        f"{name} must hold real numbers, but has {getattr(column, 'dtype', values.dtype)}. "
-        "Convert it, or leave it out."
-    )
 
 
 def by_row_label(weights: Any, points: Any) -> Any:
@@ -80,4 +41,4 @@ def in_order(value: Any, names: Sequence[Hashable] | None, name: str) -> Any:
         )
     if not is_table(value):
         return value.with_columns(names)
-    return value.select(list(names)) if _is_arrow(value) else value[list(names)]
+    return value.select(list(names)) if is_arrow(value) else value[list(names)]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import torch
 
+from torchslice._core.arrays import as_list
 from torchslice._core.checks import check_count, check_no_gradient, check_positive
 from torchslice._core.pickling import Stored
 from torchslice._core.shards import Shards
@@ -34,8 +35,7 @@ class Marginal(Stored):
                 f"A Marginal holds a law, got a {type(law).__name__}. "
                 "For several times, use Keyframes({time: Marginal(law, states), ...})."
             )
-        listed = states.tolist() if hasattr(states, "tolist") else states
-        listed = listed if isinstance(listed, list | tuple | range) else [listed]
+        listed = as_list(states, "states")
         self.law = law
         self.states = tuple(check_count(state, "Each of states", 0) for state in listed)
         dimension = read_law(law, "The Marginal's law").dimension

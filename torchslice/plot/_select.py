@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchslice._core.arrays import as_list
 from torchslice.constraints.gauge import Gauge
 from torchslice.laws.cloud import Cloud
 from torchslice.laws.mixture import GaussianMixture
@@ -35,7 +36,7 @@ class Member:
                 f"path must be the Trajectory of a particle rollout, got {type(path).__name__}"
             )
         shape = tuple(path.states.shape[1:-2])
-        chosen = () if index is None else (index,) if isinstance(index, int) else tuple(index)
+        chosen = () if index is None else tuple(as_list(index, "index"))
         if len(chosen) != len(shape) or not all(
             -size <= i < size for i, size in zip(chosen, shape, strict=True)
         ):
@@ -135,7 +136,7 @@ def to_numpy(value: Tensor) -> np.ndarray:
 def choose_coordinates(coordinates: Coordinates, dimension: int, count: int) -> list[int]:
     if coordinates is None:
         return list(range(min(dimension, count)))
-    chosen = [coordinates] if isinstance(coordinates, int) else list(coordinates)
+    chosen = as_list(coordinates, "coordinates")
     valid = {int(i) % dimension for i in chosen if i in range(-dimension, dimension)}
     if not 1 <= len(valid) == len(chosen) <= 3:
         raise ValueError(

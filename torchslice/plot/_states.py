@@ -11,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection, PathCollection
 from mpl_toolkits.mplot3d.art3d import Line3DCollection
 
+from torchslice._core.arrays import as_list
 from torchslice._core.checks import check_count
 from torchslice.plot import _draw as draw
 from torchslice.plot._scene import Scene
@@ -104,7 +105,7 @@ def snapshots(
     member = Member.of(path, index)
     if isinstance(times, int):
         times = np.linspace(member.times[-1], 0, check_count(times, "times"))[::-1].tolist()
-    steps = [member.nearest(float(t)) for t in times]
+    steps = [member.nearest(float(t)) for t in as_list(times, "times")]
     check_count(len(steps), "the number of times")
     row = list(np.ravel(np.array(axes, dtype=object))) if axes is not None else None
     if row is not None and len(row) != len(steps):

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Generator, Tensor, nn
 
+from torchslice._core.arrays import as_tensor
 from torchslice._core.checks import check_count
-from torchslice._core.numerics import check_finite, check_unmasked, has_values
+from torchslice._core.numerics import check_finite, has_values
 from torchslice._core.pickling import Stored, stored_tuple
 from torchslice._core.seeds import check_seed
 from torchslice._core.shards import Shards
@@ -77,12 +78,9 @@ class Slicer(Stored, nn.Module):
         elif isinstance(directions, Integral | float | str):
             self.count = check_count(directions, "directions")
         elif directions is not None:
-            check_unmasked(directions, "directions")
-            fixed = (
-                directions
-                if isinstance(directions, Tensor)
-                else torch.tensor(directions, dtype=torch.float64)
-            )
+            fixed = as_tensor(directions, "directions")
+            if not isinstance(directions, Tensor):
+                fixed = fixed.double()
             _check_set(fixed)
         if isinstance(fixed, nn.Parameter):
             self.fixed = fixed
@@ -170,7 +168,7 @@ class Slicer(Stored, nn.Module):
         assert sampler is not None
 
         def sample(generator: Generator | None) -> Tensor:
-            return torch.as_tensor(sampler(dimension, generator))
+            return as_tensor(sampler(dimension, generator), "The sampler's directions")
 
         if not torch.compiler.is_compiling():
             chosen = draw_with(self._stream, sample)

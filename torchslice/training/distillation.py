@@ -8,9 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchslice._core.arrays import as_float64, as_tensor
 from torchslice._core.checks import check_count, check_positive
 from torchslice._core.numerics import TIME_ROUNDING
 from torchslice._core.times import time_grid
+from torchslice.laws.arrays import as_points
 from torchslice.laws.cloud import Cloud, as_cloud
 from torchslice.rollouts.planned import PlannedRollout
 from torchslice.systems import LinearSystem, System
@@ -61,7 +63,7 @@ class FeedbackDistillation(SlicedTrainer):
 
     def forward(self, t: float | Tensor, x: Tensor) -> Tensor:
         """The input u (..., m) at time t in [0, T], for states x (..., n)."""
-        time = torch.as_tensor(t, dtype=torch.float64, device="cpu")
+        time = as_float64(t, "t")
         # A float32 clock may round the horizon up.
         if time.ndim or not 0 <= time <= self.horizon * (1 + TIME_ROUNDING):
             raise ValueError(f"t must be one time in [0, {self.horizon}], got {t}.")
@@ -85,7 +87,9 @@ class FeedbackDistillation(SlicedTrainer):
         return {**super().__getstate__(), "_states_at": None}  # each fit plans afresh
 
     def _states(self, x: Any) -> tuple[Tensor, torch.Size]:
-        x = torch.as_tensor(x, device=self.device)
+        # A list may be one state, and takes the dtype that a list of points would.
+        x = as_points([x], "x")[0] if isinstance(x, list | tuple) else as_tensor(x, "x")
+        x = x.to(self.device)
         if x.shape[-1:] != (self.dimension,):
             raise ValueError(f"x must be (..., {self.dimension}), got {tuple(x.shape)}.")
         return as_cloud(x.reshape(-1, self.dimension), "x").points, x.shape
