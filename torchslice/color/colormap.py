@@ -15,6 +15,7 @@ from torchslice.color.detail import recolor_keeping_detail
 from torchslice.color.lut import identity, look_up, weaken
 from torchslice.color.palette import palette
 from torchslice.color.tensors import ImageLike, as_images, as_mask, from_unit, to_unit
+from torchslice.color.tones import order_tones
 from torchslice.files.cube import write_cube
 from torchslice.files.output import PathLike, atomic_file
 
@@ -66,7 +67,7 @@ class ColorMap(Stored, nn.Module):
         times as far apart. At 0 it matches the palette as closely as it can, which may draw rings
         in a sky. At any smoothness, more light in gives no less light out.
         """
-        from torchslice.color.fitting import fit_table  # Numba and SciPy are slow to load
+        from torchslice.color.fitting import fit_table  # SciPy is slow to load
 
         smoothness = _check_fraction(smoothness, "smoothness")
         with torch.no_grad(), torch.autocast("cpu", enabled=False):
@@ -116,8 +117,6 @@ class ColorMap(Stored, nn.Module):
         table = weaken(self._table, strength)
         if self.smoothness is None:  # a map of format 1 keeps giving the pictures that it gave
             return table
-        from torchslice.color.tones import order_tones  # Numba is slow to load
-
         return order_tones(table)
 
     def get_extra_state(self) -> dict[str, Any]:

@@ -9,12 +9,16 @@ edges too, since they are those of its tetrahedra.
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchslice.color.lab import LUMINANCE, luminance_slope
-from torchslice.transport.cpu.jit import Array, helper, kernel
+from torchslice.transport.hooks import run_kernel
+
+Array = np.ndarray
 
 # How far "beside" reaches towards the next nodes. All the way would leave a steep table far from
 # its target, only to remove dips of under one 8-bit level where a single channel rises alone.
@@ -36,7 +40,7 @@ def order_tones(table: Tensor, firmness: Tensor | None = None) -> Tensor:
     while pending.any():
         # After the shared sweeps, channels only rise towards their neighbours', so this ends.
         share = sweeps < _SHARED_SWEEPS
-        _sweep(nodes, firm, pending, share, share and sweeps % 2 == 0, False)
+        _run_sweep(nodes, firm, pending, share, share and sweeps % 2 == 0, False)
         sweeps += 1
     return torch.from_numpy(nodes).movedim(-1, 0).contiguous().to(table)
 
@@ -48,7 +52,7 @@ def nudge_tones(table: Tensor, firmness: Tensor) -> Tensor:
     """
     nodes, firm, pending = _arrays(table, firmness)
     for sweeps in range(_NUDGING_SWEEPS):
-        _sweep(nodes, firm, pending, True, sweeps % 2 == 0, True)
+        _run_sweep(nodes, firm, pending, True, sweeps % 2 == 0, True)
     return torch.from_numpy(nodes).movedim(-1, 0).contiguous().to(table)
 
 
@@ -58,8 +62,11 @@ def _arrays(table: Tensor, firmness: Tensor | None) -> tuple[Array, Array, Array
     return nodes, firm, np.ones(nodes.shape[:3], dtype=np.bool_)
 
 
-@kernel
-def _sweep(
+def _run_sweep(*arguments: Any) -> None:
+    run_kernel("torchslice.color.tone_kernel", "sweep", sweep, *arguments)
+
+
+def sweep(
     nodes: Array, firmness: Array, pending: Array, share: bool, backwards: bool, shortest: bool
 ) -> None:
     """Mend the edges that end at pending nodes, and mark the nodes that this may have upset."""
@@ -74,7 +81,7 @@ def _sweep(
             a, b, c = i - corner // 4, j - corner // 2 % 2, k - corner % 2
             if min(a, b, c) < 0:
                 continue
-            gain, loss = _gain_and_loss(nodes, (a, b, c), (i, j, k), rates)
+            gain, loss = gain_and_loss(nodes, (a, b, c), (i, j, k), rates)
             if loss <= gain + _ROUNDING:
                 continue
             lack, firm = loss - _SLACK * gain, firmness[i, j, k]
@@ -90,8 +97,7 @@ def _sweep(
             pending[max(a - 1, 0) : i + 2, max(b - 1, 0) : j + 2, max(c - 1, 0) : k + 2] = True
 
 
-@helper
-def _gain_and_loss(
+def gain_and_loss(
     nodes: Array, start: tuple[int, ...], end: tuple[int, ...], rates: Array
 ) -> tuple[float, float]:
     """The least light that an edge's rising channels add, and the most that its falling ones take.

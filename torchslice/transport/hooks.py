@@ -53,12 +53,16 @@ def kernels_work() -> bool:
 
 
 def run_kernel(module: str, name: str, fallback: Callable[..., Any], *arguments: Any) -> Any:
-    """Call `transport.cpu.<module>.<name>`, or `fallback` if the kernels do not work."""
+    """Call `<module>.<name>`, or `fallback` if the kernels do not work.
+
+    `module` is a name within `transport.cpu`, or a full one that begins with "torchslice.".
+    """
     function = _loaded.get((module, name))
     try:
         if kernels_work():
             if function is None:
-                home = import_module(f"torchslice.transport.cpu.{module}")
+                is_full = module.startswith("torchslice.")
+                home = import_module(module if is_full else f"torchslice.transport.cpu.{module}")
                 function = _loaded[module, name] = getattr(home, name)
             return function(*arguments)
     except (MemoryError, Warning):
