@@ -40,6 +40,10 @@ _READS = {
     *("_linalg_check_errors", "_linalg_eigh", "_linalg_svd", "linalg_eig", "linalg_pinv"),
     *("linalg_matrix_exp", "linalg_lstsq"),
 }
+# CUDA refuses these under `torch.use_deterministic_algorithms(True)`, and the backward pass of the
+# next. An error in a backward pass would abort this process, so those are refused going forward.
+_NONDETERMINISTIC = {"aten::median.dim", "aten::nanmedian.dim", "aten::histc", "aten::put_"}
+_NONDETERMINISTIC_BACKWARD = {"grid_sampler_2d", "grid_sampler_3d"}
 _ALLOCATIONS = {"empty", "empty_like", "empty_strided", "new_empty", "new_empty_strided"}
 _RELABELS = {"_unsafe_view", "lift_fresh"}
 _INDEXING = {"index", "index_put", "_index_put_impl"}
@@ -194,6 +198,11 @@ def _apply_rules(operation, name, args, leaves, from_device):
     """Raise what CUDA would raise, and count the waits that it would hide."""
     if any(isinstance(leaf, torch.Generator) for leaf in leaves):
         raise RuntimeError("Expected a 'cuda' device type for generator but found 'cpu'")
+    if torch.are_deterministic_algorithms_enabled() and (
+        operation.name() in _NONDETERMINISTIC
+        or (name in _NONDETERMINISTIC_BACKWARD and any(each.requires_grad for each in args[:2]))
+    ):
+        raise RuntimeError(f"{_line(name)} does not have a deterministic implementation")
     indices = [each for each in args[1] if each is not None] if name in _INDEXING else []
     fills_mask = name != "index" and len(indices) == 1 and _is_on_host(args[2]) and not args[2].ndim
     if name in _READS or (any(each.dtype == torch.bool for each in indices) and not fills_mask):

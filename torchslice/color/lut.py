@@ -6,8 +6,8 @@ import math
 
 import torch
 from torch import Tensor
-from torch.nn.functional import grid_sample
 
+from torchslice._core.interpolation import multilinear
 from torchslice.color.lab import lab_to_rgb, rgb_to_lab
 
 SIZE = 33  # nodes a side, the size that cameras, monitors and editors all accept
@@ -20,12 +20,11 @@ def identity(dtype: torch.dtype = torch.float32) -> Tensor:
 
 def look_up(table: Tensor, colors: Tensor) -> Tensor:
     """Interpolate `table` trilinearly at sRGB `colors` (N, 3)."""
-    # On a CPU, grid_sample shares out only the batch among threads.
+    # On a CPU, torch shares out only the batch among threads.
     parts = math.gcd(len(colors), 16)
-    grid = (2 * colors - 1).reshape(parts, 1, 1, -1, 3)
+    grid = (2 * colors - 1).reshape(parts, -1, 3)
     tables = table.to(colors).expand(parts, -1, -1, -1, -1)
-    found = grid_sample(tables, grid, padding_mode="border", align_corners=True)
-    return found.movedim(1, -1).reshape(-1, 3)
+    return multilinear(tables, grid).movedim(1, -1).reshape(-1, 3)
 
 
 def weaken(table: Tensor, strength: float) -> Tensor:

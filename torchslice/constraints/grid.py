@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchslice._core.arrays import as_tensor
 from torchslice._core.checks import check_positive
+from torchslice._core.interpolation import multilinear
 from torchslice.constraints.base import checked_vector, spelled
 from torchslice.constraints.gauge import own_gradients
 from torchslice.constraints.shapes import Shape
@@ -50,12 +51,8 @@ class GridShape(Shape):
         low, high, dimension = low - self.cell, high + self.cell, len(low)
         nearest = points.double().clamp(low, high)
         scaled = (2 * (nearest - low) / (high - low) - 1).flip(-1)
-        values = torch.nn.functional.grid_sample(
-            self._table[None, None],
-            scaled.reshape(*[1] * dimension, -1, dimension),
-            padding_mode="border",
-            align_corners=True,
-        ).reshape(points.shape[:-1])
+        values = multilinear(self._table[None, None], scaled.reshape(1, -1, dimension))
+        values = values.reshape(points.shape[:-1])
         if self._nearest is not None:
             self._nearest = self._nearest.to(points.device)
             exact = self.cell * _to_cells(self._nearest, (nearest - low) / self.cell)
