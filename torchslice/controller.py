@@ -1,4 +1,14 @@
-"""The sliced feedback law v = −λ(t) g(x)."""
+"""The sliced optimal transport feedback of Ito and Dong, for particles with ẋ = v:
+
+    v(t, x) = −λ(t) g(x),        g(x) = mean over θ of (θᵀx − T_θ(θᵀx)) θ.
+
+T_θ is the monotone map from the particles' projection on the unit direction θ to the target's.
+g is the Wasserstein gradient of SW₂²/2, so the law descends the sliced distance. Each direction
+costs one sort, where exact transport would solve an assignment at every step.
+
+A velocity that is held for a time h overshoots if λ h exceeds the full step 1/λ_max(mean θθᵀ).
+When h is known, a `Gain` is limited to that.
+"""
 
 from __future__ import annotations
 
@@ -135,9 +145,11 @@ def _is_readable(value: object) -> bool:
 
 
 def _limited(rate: Tensor, limit: Tensor | float, device: torch.device) -> Tensor:
+    """min(rate, limit), on `device` if the two are on different ones."""
     if isinstance(limit, Tensor) and rate.device != limit.device:
         rate, limit = send(rate, device), send(limit, device)
-    # The default's last step equals the limit; the margin keeps it off the kink.
+    # The default gain equals the limit in its last step. The margin keeps rounding from choosing
+    # the limit there, which would cut off the gain's gradient.
     return torch.where(rate > limit * (1 + 1e-9), limit, rate)
 
 

@@ -1,4 +1,13 @@
-"""Gains λ(t) for the feedback −λ g. With horizon T, the paper's 1 − t becomes T − t."""
+"""Gain schedules λ(t) for the sliced feedback v = −λ(t) g(x).
+
+With r the sliced distance SW₂ and D = E|g|² the dissipation, the feedback gives
+
+    d(r²)/dt = −2 λ D = −2 λ χ r²/n,
+
+where n is the dimension and the consistency χ = nD/r² lies in [0, 1]. Arriving by the horizon T
+thus needs ∫λ to diverge there, and so every gain but `Constant` grows like 1/(T − t). The paper's
+horizon is 1.
+"""
 
 from __future__ import annotations
 
@@ -43,7 +52,7 @@ class GainContext:
 
     @property
     def dissipation(self) -> Tensor:
-        """D, computed only for the gains that read it."""
+        """D = E|g|², computed only for the gains that read it."""
         return self._dissipation() if callable(self._dissipation) else self._dissipation
 
 
@@ -120,14 +129,21 @@ def takes_context(gain: Callable[..., Any]) -> bool:
     return sum(p.default is p.empty and p.kind <= p.POSITIONAL_OR_KEYWORD for p in parameters) > 1
 
 
+def first_tensor(gain: Callable[..., Any]) -> Tensor | None:
+    """A module's first floating parameter or buffer, which shows its dtype and its device."""
+    if not isinstance(gain, nn.Module):
+        return None
+    own = [x for x in chain(gain.parameters(), gain.buffers()) if x.is_floating_point()]
+    return own[0] if own else None
+
+
 def evaluate(gain: Callable[..., Any], t: Tensor, context: GainContext) -> Tensor:
     """λ from a `Gain`, or from any module with `forward(t)` or `forward(t, context)`.
 
     A plain module gets `t` in the dtype and on the device of its own parameters.
     """
-    if isinstance(gain, nn.Module) and not isinstance(gain, Gain):
-        own = [x for x in chain(gain.parameters(), gain.buffers()) if x.is_floating_point()]
-        t = send(t, own[0].device).to(own[0].dtype) if own else t
+    if not isinstance(gain, Gain) and (own := first_tensor(gain)) is not None:
+        t = send(t, own.device).to(own.dtype)
     value = gain(t, context) if takes_context(gain) else gain(t)
     if not isinstance(value, Tensor):
         is_plain = isinstance(value, float | int)  # which torch.compile can trace

@@ -1,4 +1,13 @@
-"""Optimal couplings for the squared distance: of clouds by POT, of Gaussians in closed form."""
+"""Optimal couplings for the squared distance, of clouds and of Gaussians.
+
+For clouds this is Kantorovich's linear program: the least Σ πᵢⱼ |xᵢ − yⱼ|² over plans π ≥ 0 with
+the given masses as marginals. POT's network simplex solves it exactly, as a reference must be; an
+entropic solver would be faster, but biased.
+
+For covariances R₀R₀ᵀ and R₁R₁ᵀ it is the orthogonal Procrustes problem, the least |R₀ − R₁Q| over
+orthogonal Q, whose solution is the polar factor of R₁ᵀR₀. That gives the Bures–Wasserstein map
+without the square root of any matrix.
+"""
 
 from __future__ import annotations
 
@@ -11,8 +20,9 @@ from torch import Tensor
 
 from torchslice.systems.linalg import polar_factor
 
-_OPTIMAL = 1
-# The simplex method resolves costs only down to a fraction of the largest one.
+_OPTIMAL = 1  # POT's result code
+# The simplex method resolves costs only down to a fraction of the largest one. If that is this many
+# times any cost in the plan, the large costs are capped and the problem is solved again.
 _COST_RANGE = 1e6
 
 
@@ -25,13 +35,13 @@ def couple_clouds(
     kept = [np.flatnonzero(mass.numpy()) for mass in masses]
     supply, demand = (mass.numpy()[index] for mass, index in zip(masses, kept, strict=True))
     x, y = source.detach().numpy()[kept[0]], target.detach().numpy()[kept[1]]
-    # Shifting a cloud leaves the plan alone, and keeps a long way from drowning the costs.
+    # Centring both clouds does not change the plan, and keeps a large offset out of the costs.
     costs = cdist(x - np.median(x, 0), y - np.median(y, 0), "sqeuclidean")
     if not np.isfinite(costs.max()):
         raise ValueError("Squared distances between the clouds overflow float64. Rescale them.")
     rows, columns, flows = _simplex(supply, demand, costs, max_iterations)
     while 0 < _COST_RANGE * (used := costs[rows, columns].max()) < costs.max():
-        # Outliers drowned the rest. A plan that avoids every capped cost was optimal before too.
+        # A plan that uses no capped cost is optimal for the true costs too.
         np.minimum(costs / used, 1e3, out=costs)
         refined = _simplex(supply, demand, costs, max_iterations)
         if costs[refined[:2]].max() == costs.max():
@@ -61,7 +71,7 @@ def _simplex(
         )
     rows, columns = plan.nonzero()
     flows = plan[rows, columns]
-    # Rounding leaves crumbs of mass on pairs that may be very far apart.
+    # Rounding leaves tiny masses on pairs that may be very far apart.
     real = flows > 1e-11 * np.minimum(supply[rows], demand[columns])
     return rows[real], columns[real], flows[real]
 

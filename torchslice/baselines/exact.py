@@ -1,7 +1,8 @@
 """Optimal transport over a linear system (Chen, Georgiou and Pavon, 2017).
 
-The cheapest input from x to y costs |L y − L Φ(T, 0) x|², so the least energy between two laws is
-the squared Wasserstein distance between their images under those two maps.
+Let Φ be the transition matrix, W the reachability Gramian over [0, T], and LᵀL = W⁻¹. The cheapest
+input from x to y costs |L y − L Φ(T, 0) x|², so the least energy between two laws is the squared
+Wasserstein distance between their images under those two maps. `coupling` finds that exactly.
 """
 
 from __future__ import annotations

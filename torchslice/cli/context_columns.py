@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import csv
 import dataclasses
 import re
 import unicodedata
@@ -11,6 +10,7 @@ import warnings
 from typing import TYPE_CHECKING, Any
 
 from torchslice._core.spelling import BadArgument
+from torchslice.cli.options import split_at_commas
 
 if TYPE_CHECKING:
     import numpy as np
@@ -21,14 +21,14 @@ if TYPE_CHECKING:
 
 def cells(text: str) -> list[str]:
     """An argument such as a,"b,c" as its parts."""
-    parts = [part.strip() for part in next(csv.reader([text], skipinitialspace=True), [])]
+    parts = split_at_commas(text)
     if not parts or not all(parts):
         raise argparse.ArgumentTypeError(f"expected something between commas, got {text!r}")
     return parts
 
 
 def label(cell: str) -> str:
-    """A class's name, however its accents are stored, and without the guard against formulas."""
+    """A class's name, with accents normalized and without the quote that guards a formula."""
     return re.sub("^'(?=[-=+@])", "", unicodedata.normalize("NFC", cell.strip()))
 
 
@@ -46,6 +46,8 @@ class _Aside:
 
 
 class ContextColumns:
+    """The columns named by `keys`. `table` is the same table, with them set aside."""
+
     def __init__(self, table: Table, keys: list[str]) -> None:
         self.indices = [table.index(key) for key in keys]
         if len(set(self.indices)) < len(keys):

@@ -18,7 +18,8 @@ if TYPE_CHECKING:
     from torchslice.files.points import Points
 
 NORMAL = Path("normal")
-FEW_ROWS = 30  # in the average class; whole numbers that make smaller ones may be a quantity
+# Whole numbers with fewer rows than this for each value may be a quantity, and earn a warning.
+FEW_ROWS = 30
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-# Lightning's warnings are about the user's own training config.
+# The packages whose warnings are shown. Lightning's are about the user's own training config.
 _HEARD = ("torchslice", "lightning")
 
 
@@ -46,7 +46,7 @@ def _is_from_library(message: str, category: type[Warning]) -> bool:
     # Compiled code, in NumPy and in torch, warns from the frame of its caller.
     if " encountered in " in message or "Triggered internally" in message:
         return True
-    # The file that a warning names is not its author's, because of stacklevel.
+    # With a stacklevel, a warning names its caller's file, so the stack must tell who raised it.
     frames = (frame.f_globals for frame, _ in traceback.walk_stack(sys._getframe()))
     passed = (__name__, "warnings", "_py_warnings", "lightning_utilities")
     author = next(scope for scope in frames if not scope.get("__name__", "").startswith(passed))

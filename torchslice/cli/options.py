@@ -152,8 +152,13 @@ def describe(points: Points, count: int) -> str:
     return "; ".join(parts)
 
 
+def split_at_commas(text: str) -> list[str]:
+    """The parts of an argument, which may be quoted as in a CSV file."""
+    return [part.strip() for part in next(csv.reader([text], skipinitialspace=True), [])]
+
+
 def _names(text: str) -> list[str]:
-    names = [name.strip() for name in next(csv.reader([text], skipinitialspace=True), [])]
+    names = split_at_commas(text)
     if not names or not all(names) or len(set(names)) < len(names):
         raise argparse.ArgumentTypeError(f"expected different names between commas, got {text!r}")
     return names

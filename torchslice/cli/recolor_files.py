@@ -62,8 +62,11 @@ def recolor_files(args: argparse.Namespace) -> None:
 
         mask, reference_mask = _read_mask(args.mask), _read_mask(args.reference_mask)
         look = ColorMap().fit(
-            (_fitting(read(each), each, mask, args.mask) for each in _progress(sources, "reading")),
-            _fitting(read(args.reference), args.reference, reference_mask, args.reference_mask),
+            (
+                _as_image(read(each), each, mask, args.mask)
+                for each in _progress(sources, "reading")
+            ),
+            _as_image(read(args.reference), args.reference, reference_mask, args.reference_mask),
             smoothness=args.smoothness,
             mask=mask,
             reference_mask=reference_mask,
@@ -162,7 +165,7 @@ def _read_mask(path: Path | None) -> Tensor | None:
     return torch.from_numpy(level)
 
 
-def _fitting(picture: Picture, path: Path, mask: Tensor | None, mask_path: Path | None) -> Tensor:
+def _as_image(picture: Picture, path: Path, mask: Tensor | None, mask_path: Path | None) -> Tensor:
     """The picture as a tensor, once its mask is known to fit it."""
     height, width = picture.pixels.shape[:2]
     if mask is not None and mask.shape != (height, width):

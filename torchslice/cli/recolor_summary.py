@@ -9,7 +9,9 @@ from pathlib import Path
 
 from torchslice.color import ColorMap
 
+# The share of the distance left that earns a warning, at smoothness 0 and at any other.
 _POOR_CLOSE_MATCH, _POOR_MATCH = 0.25, 0.45
+# The growth of grain that earns one.
 _STRETCHED_GRAIN = 1.5
 
 

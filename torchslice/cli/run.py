@@ -16,7 +16,7 @@ from torchslice.laws.targets import frames_of
 from torchslice.rollouts.trajectory import Trajectory
 from torchslice.slicing.unseen import unseen_distance
 
-_MEASURED_DIRECTIONS = 128
+_MEASURED_DIRECTIONS = 128  # more make the reported distances steadier, and take longer
 
 
 def roll_out(settings: Settings, source: Cloud, target: Any) -> tuple[Trajectory, dict[str, Any]]:
@@ -60,7 +60,7 @@ def roll_out(settings: Settings, source: Cloud, target: Any) -> tuple[Trajectory
 
 
 def _margins(path: Trajectory) -> list[dict[str, Any]]:
-    """JSON has no infinity, which is the separation of a single point."""
+    """Each constraint's margin. An infinite one, which JSON cannot hold, becomes None."""
     margins = [] if path.margins is None else path.margins.tolist()
     return [
         {"constraint": repr(constraint), "margin": margin if np.isfinite(margin) else None}

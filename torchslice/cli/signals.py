@@ -14,7 +14,7 @@ from typing import NoReturn
 from torchslice.files.output import discard_unfinished
 
 _NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
-_PATIENCE = 1.0  # seconds
+_PATIENCE = 1.0  # seconds that a command gets to unwind by itself before it is ended
 
 
 @contextmanager

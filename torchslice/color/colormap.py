@@ -1,4 +1,8 @@
-"""A fitted map of colour, and the one-call form."""
+"""Colour transfer as a 3-D look-up table: the `ColorMap` module, and `recolor` for one call.
+
+`palette` reduces both images to a few thousand colours, `fitting` finds the table between them, and
+`lut` applies it. The fit thus costs little more for a large image, and one table serves a clip.
+"""
 
 from __future__ import annotations
 
@@ -167,7 +171,7 @@ def recolor(
     mask: ImageLike | None = None,
     reference_mask: ImageLike | None = None,
 ) -> Tensor:
-    """Give each image of `source` the colours of its `reference`; `ColorMap` tells the arguments.
+    """Give each image of `source` the colours of its `reference`; see `ColorMap` for the arguments.
 
     Batch dimensions broadcast, and each pair gets its own map. For the frames of a clip, which
     must share one, use `ColorMap`.

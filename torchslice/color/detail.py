@@ -1,8 +1,12 @@
-"""Recolour a picture without stretching its grain.
+"""Recolour a picture without stretching its grain, by the guided filter of He, Sun and Tang.
 
-The guided filter of He, Sun and Tang replaces the change, in each small window, by the nearest
-affine function of the source's colour. Across an edge that function follows the change. Where
-colours differ only by grain it is constant, so the grain comes through at its own size.
+In each small window, the change d is replaced by its ridge regression on the source's colour x:
+
+    d ≈ aᵀx + b,        a = (Cov(x, x) + ε I)⁻¹ Cov(x, d),        b = E d − aᵀ E x.
+
+Across an edge that function follows the change. Where colours differ only by grain, well below
+√ε, it is constant, so the grain comes through at its own size. The moments are taken on cells of a
+few pixels and the coefficients interpolated, as in the fast guided filter.
 """
 
 from __future__ import annotations
@@ -16,7 +20,7 @@ from torchslice.color.lut import identity, look_up
 from torchslice.color.tensors import from_unit, to_unit
 
 _CELL = 3  # pixels a side that share one set of moments; a window is 3 × 3 cells
-_GRAIN = 32 / 255  # differences well below this are grain, and those well above are edges
+_GRAIN = 32 / 255  # √ε: differences well below it are grain, and those well above are edges
 _MARGIN = 3 * _CELL  # how far a pixel's influence reaches
 _TILE = 384  # pixels a side held as floats at a time; whole cells, so that tiles leave no seam
 
@@ -110,13 +114,14 @@ def _cells(values: Tensor) -> Tensor:
 
 
 def _window(cells: Tensor) -> Tensor:
+    """Sums over each cell's 3 × 3 neighbourhood."""
     padded = pad(cells, (1, 1, 1, 1))
     rows = padded[..., :-2, :] + padded[..., 1:-1, :] + padded[..., 2:, :]
     return rows[..., :-2] + rows[..., 1:-1] + rows[..., 2:]
 
 
 def _regress(covariance: Tensor, cross: Tensor) -> Tensor:
-    """Ridge regression for matrices (B, 3, 3, h, w), by Cramer's rule, which never waits."""
+    """Ridge regression for matrices (B, 3, 3, h, w), by Cramer's rule: `solve` would wait."""
     ridge = _GRAIN**2 * torch.eye(3, dtype=cross.dtype, device=cross.device)[..., None, None]
     rows = covariance + ridge
     adjugate = torch.linalg.cross(rows.roll(-1, 1), rows.roll(-2, 1), dim=2)

@@ -1,9 +1,12 @@
-"""Fit a look-up table that carries one palette to another.
+"""Fit a look-up table that carries one palette to another: sliced transport, then regression.
 
-Sliced transport moves each colour of the source freely, so neighbours part ways, and a map that
-followed them all would draw rings, noise and JPEG blocks. So the table is a smooth spline that
-comes near those goals. For a close match, two steps then alternate: transport the colours again,
-and move the table by the local mean of their displacements.
+Iterative distribution transfer gives each colour of the source a goal. It repeats x ← x − 3 g(x) in
+CIELAB, where g is the sliced field on random orthonormal frames, and 3 is its full step.
+
+That moves each colour freely, so neighbours part ways, and a map that followed them all would draw
+rings, noise and JPEG blocks. So the table is a smooth spline that comes near those goals. For a
+close match (smoothness 0), two steps then alternate: transport the colours again, and move the
+table by the local mean of their displacements.
 """
 
 from __future__ import annotations
@@ -28,15 +31,18 @@ _FIRST_STEPS = 12
 # A miss in tone costs little, so that a limit on the slope dims a colour and does not tint it.
 _TONE_WEIGHT = 0.15
 _CLOSE_START = 0.08  # the smoothness of the spline from which a close match starts
+# The same two settings for each later round, which starts near its goal.
 _LIGHTNESS_WEIGHT = 4.0
 _STEPS = 3
+# Of the local means in a round, in cells. A wide one is smoother, and a narrow one matches closer.
 _WIDTHS = (1.0, 0.5, 0.5)
 _MAX_ROUNDS = 20
-_FRAMES = 4
+_FRAMES = 4  # in each step of transport; more give less noisy goals, and take longer
 # Matched means this fraction of the distance left, or less than half an 8-bit level.
 _TOLERANCE = 0.015
 _INVISIBLE = 0.5 / 255
-# Once this many rounds gain less than this, more only fold the table, which shows as bands of hue.
+# The rounds stop once the last _PATIENCE of them gain less than the fraction _WORTHWHILE. More
+# would only fold the table, which shows as bands of hue.
 _PATIENCE, _WORTHWHILE = 4, 0.04
 # A source this close to one line of the colour cube is grey or toned.
 _MONOCHROME = 2 / 255
@@ -93,13 +99,19 @@ def fit_table(source: Tensor, target: Tensor, smoothness: float) -> tuple[Tensor
 
 
 def _firmness(mass: Tensor) -> Tensor:
-    """Colours that the source lacks give way to those it has, and the far ones to the near."""
+    """How firmly each node keeps its value while tones are put in order.
+
+    It is the source's mass at the node, plus a small term that falls with the distance from any.
+    """
     away = torch.from_numpy(distance_transform_edt(mass.numpy() == 0))
     return mass + 1e-3 * torch.exp(-away / 2)
 
 
 def _pair_by_lightness(source: Tensor, target: Tensor) -> Tensor:
-    """1-D transport along L*. A line of greys could fill a palette only by winding through it."""
+    """Goals by 1-D transport along L*, for a grey or toned source.
+
+    Full transport would make its line of colours wind through the whole of the target's palette.
+    """
     source_order, target_order = (
         rgb_to_lab(each)[:, 0].argsort(stable=True) for each in (source, target)
     )

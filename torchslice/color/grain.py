@@ -10,9 +10,9 @@ from torch.nn.functional import avg_pool2d
 
 from torchslice.color.tensors import as_mask, to_unit
 
-_PATCH = 16
-_MOST_PATCHES_A_SIDE = 64
-_FLATTEST = 0.3
+_PATCH = 16  # pixels a side
+_MOST_PATCHES_A_SIDE = 64  # bounds the time on a large picture
+_FLATTEST = 0.3  # the share of patches that count; a larger one would take texture for grain
 _INVISIBLE = 0.25 / 255  # as fine as rounding to 8 bits
 
 

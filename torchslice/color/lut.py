@@ -35,7 +35,11 @@ def weaken(table: Tensor, strength: float) -> Tensor:
 
 
 class Smoother:
-    """Spread values known at CPU `colors` (N, 3) over the nodes, as Gaussian local means."""
+    """Spread values known at CPU `colors` (N, 3) over the nodes, as Gaussian local means.
+
+    This is Nadaraya–Watson regression on a grid: values and masses are deposited trilinearly on
+    the nodes, blurred along each axis, and divided.
+    """
 
     # Far from the colours the mean fades to 0, so that a stray pixel cannot bend the table.
     _PRIOR_MASS = 1e-3

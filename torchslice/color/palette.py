@@ -1,4 +1,8 @@
-"""A few thousand colours that stand for all the visible pixels of any number of images."""
+"""A few thousand colours that stand for all the visible pixels of any number of images.
+
+They are chosen by systematic resampling along a Z-order (Morton) curve through the colour cube.
+Every region of the cube gets its share almost exactly, which a random sample would not give.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +14,7 @@ from torch import Tensor
 
 from torchslice.color.tensors import ImageLike, as_images, as_mask, to_unit
 
+# Larger sizes catch rarer colours. The first costs time in the fit, and the others in reading.
 PALETTE_SIZE = 4096
 _PIXELS_READ = 2**17  # of each image
 _POOL_SIZE = 2**17  # colours carried from one image to the next
@@ -84,10 +89,7 @@ def _visible_pixels(image: Tensor, mask: Tensor | None) -> tuple[np.ndarray, np.
 
 
 def _stratify(colors: np.ndarray, weights: np.ndarray, count: int) -> np.ndarray:
-    """Take colours at equal steps of weight along a Z-order curve through the colour cube.
-
-    Every region of the cube gets its share almost exactly, which a random sample would not give.
-    """
+    """Take `count` colours at equal steps of cumulative weight along the Z-order curve."""
     red, green, blue = _SPREAD[(colors.T * 1023 + 0.5).astype(np.intp)]
     order = np.argsort(4 * green + 2 * red + blue)
     mass = np.cumsum(weights[order])

@@ -1,8 +1,15 @@
-"""The smooth map of limited slope that comes nearest to moving colours to their goals.
+"""A smoothing spline of limited slope that moves colours x near their goals y, fitted by ADMM.
 
-The map is a quadratic spline on the colour cube. Least squares with a penalty on bending gives a
-linear system; the limits (slope, contrast and gamut) are met by ADMM, which alternates between
-solving that system and projecting on each limit.
+The map f is a tensor-product quadratic B-spline on the colour cube. For a smoothness s it minimizes
+
+    mean |f(x) − y|² + s³ · bending · ∫|∇²f|² + plainness · ∫|∇f − P|²,
+
+where P is a plain linear map, and tone (the mean of the channels) and hue (the rest) have weights
+of their own. There are three limits: no singular value of ∇f exceeds 1/s, luminance rises with each
+channel at a least rate, and the control points stay in the gamut [0, 1]³.
+
+Without the limits this is one linear system, and projecting on each limit alone is simple. ADMM
+alternates between the two, and needs the system inverted only once.
 """
 
 from __future__ import annotations
@@ -19,16 +26,20 @@ from torch import Tensor
 from torchslice.color.lab import LUMINANCE, luminance_slope
 from torchslice.color.lut import SIZE
 
+# On each axis. More follow the goals more closely, but the system has (_SPANS + 2)³ unknowns.
 _SPANS = 6
 _KNOTS = np.r_[0, 0, np.linspace(0, 1, _SPANS + 1), 1, 1]
 _BASIS = BSpline(_KNOTS, np.eye(_SPANS + 2), 2)
 # Penalties at smoothness 1. A bend in hue draws a ring in a sky, where one in tone is only a curve.
 _TONE_BENDING, _HUE_BENDING = 4e-4, 5e-2
 _PLAINNESS = 1e-3  # the pull towards the plain map, which decides where the source has no colours
-# Tones keep a slope of `smoothness`, up to this, and to this many times what the goals call for.
+# The least slope of luminance is `smoothness`, but at most the first of these, and at most the
+# second times the contrast of the goals. Higher values keep more detail, and match less closely.
 _MOST_CONTRAST_KEPT, _CONTRAST_EXCESS = 0.6, 1.5
-_NEUTRALITY, _FAR = 0.01, 0.3  # the pull on black and white, in full from this far off
-_ROUGHEST = 1e-3  # no spline of so few spans is steeper than this allows
+# The penalty on tinting black and white, which is in full once the source is _FAR from them.
+_NEUTRALITY, _FAR = 0.01, 0.3
+_ROUGHEST = 1e-3  # the least smoothness; so few spans cannot reach a slope of 1 over it
+# ADMM's steps and penalty parameters. Stiffer limits are met sooner, but the fit moves more slowly.
 _ITERATIONS = 40
 _SLOPE_STIFFNESS, _GAMUT_STIFFNESS = 0.02, 0.3
 
@@ -62,7 +73,7 @@ def fit_spline(source: Tensor, goal: Tensor, smoothness: float, tone_weight: flo
 
     centres = (_KNOTS[1:-2] + _KNOTS[2:-1]) / 2
     controls = (np.array(list(product(centres, repeat=3)))[:, ::-1] - x.mean(0)) @ plain + y.mean(0)
-    steep, flat, outside = 0.0, 0.0, 0.0  # what each limit has cut off: ADMM's multipliers
+    steep, flat, outside = 0.0, 0.0, 0.0  # ADMM's scaled multipliers, one for each limit
     for _ in range(_ITERATIONS):
         jacobians = (slopes @ controls).reshape(3, -1, 3)  # [input, probe, output]
         gentle = _limit_slope(jacobians + steep, 1 / smoothness)
@@ -80,7 +91,7 @@ def fit_spline(source: Tensor, goal: Tensor, smoothness: float, tone_weight: flo
 
 
 def _plain_map(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, float]:
-    """The matrix that shrinks tone and hue each to the spread of `y`, and its factor for tone."""
+    """The matrix P that shrinks tone and hue each to the spread of `y`, and its factor for tone."""
 
     def shrinkage(part: np.ndarray) -> float:
         before, after = (np.linalg.norm((each @ part).std(0)) for each in (x, y))
@@ -135,7 +146,10 @@ def _tabulate(controls: np.ndarray) -> Tensor:
 
 @cache
 def _probes(count: int) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """What takes controls to the values on a grid, and to the slopes along red, green and blue."""
+    """Matrices that take the control points to values, and to slopes along red, green and blue.
+
+    Both are at the probes, a grid of `count`³ colours at which the limits are imposed.
+    """
     value, slope = (sparse.csr_array(_BASIS(np.linspace(0, 1, count), order)) for order in (0, 1))
     factors = [[slope if axis == along else value for axis in range(3)] for along in (2, 1, 0)]
     slopes = sparse.vstack([reduce(sparse.kron, each) for each in factors])

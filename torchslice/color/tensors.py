@@ -11,7 +11,7 @@ from torchslice._core.arrays import as_tensor
 ImageLike = Tensor | np.ndarray
 
 _WHITE = {torch.bool: 1, torch.uint8: 255, torch.uint16: 65535}
-_ROUNDING = 1e-3
+_ROUNDING = 1e-3  # how far floats may stray outside [0, 1]
 
 
 def as_images(value: ImageLike, name: str) -> Tensor:

@@ -1,10 +1,16 @@
-"""Keep a table's tones in order, so that more light in gives no less light out.
+"""Keep a table's luminance monotone, so that more light in gives no less light out.
 
 Ordered nodes are not enough, since luminance is convex in sRGB and sags between two nodes of
 different hue. Within a cell, the derivative along an axis is a mean of the cell's edges along that
 axis, whether a program interpolates trilinearly or tetrahedrally. So each edge must gain luminance
 from its very start, and also from the colours beside its start. The diagonals of a cell count as
-edges too, since they are those of its tetrahedra.
+edges too, since they are those of its tetrahedra. For an edge with the step Δ, the condition is
+
+    Σ over channels c of w_c · slope_c · Δ_c ≥ 0,
+
+where w are the weights of luminance, and slope is that of the sRGB curve at the least favourable
+level nearby. Gauss–Seidel sweeps mend one broken edge at a time, and visit again only the nodes
+near a change. Each mend reads the one before, so the sweep is a loop, which `tone_kernel` compiles.
 """
 
 from __future__ import annotations
@@ -23,10 +29,12 @@ Array = np.ndarray
 # How far "beside" reaches towards the next nodes. All the way would leave a steep table far from
 # its target, only to remove dips of under one 8-bit level where a single channel rises alone.
 _REACH = 0.3
+# In a shared sweep both ends of an edge move. That changes the table less, but need not converge.
 _SHARED_SWEEPS, _NUDGING_SWEEPS = 60, 4
 _ROUNDING = 1e-7
-_SLACK = 0.97  # ends the sweeps, which would otherwise approach the order for ever
-_LEVELS = 1024
+# Each mend overshoots by 3 %. Exact ones would approach the order for ever without reaching it.
+_SLACK = 0.97
+_LEVELS = 1024  # in the table of the sRGB curve's slopes
 _SLOPES = luminance_slope(np.arange(_LEVELS + 2) / _LEVELS)
 
 
@@ -69,7 +77,11 @@ def _run_sweep(*arguments: Any) -> None:
 def sweep(
     nodes: Array, firmness: Array, pending: Array, share: bool, backwards: bool, shortest: bool
 ) -> None:
-    """Mend the edges that end at pending nodes, and mark the nodes that this may have upset."""
+    """Mend the edges that end at pending nodes, and mark the nodes that this may have upset.
+
+    With `share` both ends move, and otherwise only the later one. With `shortest` the mend is a
+    projection, which moves every channel; otherwise only the falling channels are eased.
+    """
     last, rates = len(nodes) - 1, np.empty(3)
     for i, j, k in np.ndindex(pending.shape):
         if backwards:

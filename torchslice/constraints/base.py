@@ -1,4 +1,4 @@
-"""The class that every constraint derives from, and the checks of their arguments."""
+"""Path constraints slack(t, x, u) ≥ 0: the base classes, and the checks of their arguments."""
 
 from __future__ import annotations
 
@@ -61,7 +61,7 @@ class OnColumns(Constraint):
         return gauge.slack(torch.cat([x, u], -1)[..., gauge.columns])
 
     def gauge(self, states: int, inputs: int) -> Gauge:
-        # What is known of our slack need not be true of a subclass's.
+        # A subclass that redefines `slack` may lose the convexity and the slope that ours declares.
         if type(self).slack is not OnColumns.slack:
             return super().gauge(states, inputs)
         return self._own_gauge(states, inputs)
@@ -70,7 +70,10 @@ class OnColumns(Constraint):
     def _own_gauge(self, states: int, inputs: int) -> Gauge: ...
 
     def _columns(self, states: int, width: int | None = None, leading: bool = False) -> list[int]:
-        """The states that it reads, of which there must be `width`."""
+        """The indices of the states that it reads, among `states` in all. There must be `width`.
+
+        If the user named none, they are all the states, or with `leading` the first `width`.
+        """
         columns = self.states or list(range(width if leading and width else states))
         if not all(-states <= column < states for column in columns):
             raise ValueError(
@@ -88,12 +91,13 @@ class OnColumns(Constraint):
         return columns
 
     def _spelled(self, name: str, *arguments: Any) -> str:
+        """The constructor call by which messages name this constraint."""
         states = [] if self.states is None else [f"states={self.states}"]
         return f"{name}({', '.join([*map(spelled, arguments), *states])})"
 
 
 def spelled(value: Any) -> str:
-    """A number or a vector, briefly."""
+    """A number or a vector as short text, for messages."""
     value = value.tolist() if isinstance(value, Tensor) else value
     if isinstance(value, list):
         return f"[{', '.join(map(spelled, value))}]"

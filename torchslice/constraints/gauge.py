@@ -1,4 +1,9 @@
-"""A constraint as the planner sees it: a function of a few columns, and what is known of it."""
+"""A path constraint in the form that the planner uses: minᵢ sᵢ(v) ≥ 0, for columns v of [x, u, t].
+
+The planner penalizes each face sᵢ by itself. To certify the constraint between sampled times, it
+needs a lower bound on the slack along a piece of a path, which comes from the slack's concavity,
+its convexity or its Lipschitz constant. A `Gauge` holds the function with those facts.
+"""
 
 from __future__ import annotations
 
@@ -18,7 +23,8 @@ class Gauge:
     Attributes:
         name: How messages call the constraint.
         slacks: From `(..., columns)` to `(..., faces)`. Every face must be at least 0.
-        kind: Routes lead round a "wall", and a "pair" reads the difference of two particles.
+        kind: A "point" limits each particle by itself. So does a "wall", an obstacle that routes
+            must lead round. A "pair" reads the difference of two particles' columns.
         shape: Whether the slack is concave or convex, which bounds it on a piece of a path.
         lipschitz: A bound on its slope. With None, it is estimated from gradients.
         size: The limit or the distance, of which the planner keeps a small fraction to spare.
@@ -35,6 +41,7 @@ class Gauge:
     extent: Tensor | None = None
 
     def slack(self, values: Tensor) -> Tensor:
+        """The least slack among the faces, `(...)`."""
         slacks = self.slacks(values)
         return slacks[..., 0] if slacks.shape[-1] == 1 else slacks.amin(-1)
 
@@ -45,20 +52,20 @@ class Gauge:
             return slack.detach(), self.gradient(slack.sum(), values)
 
     def gradient(self, total: Tensor, values: Tensor) -> Tensor:
-        """Of a sum that was computed from the slacks of `values`."""
+        """The gradient in `values` of `total`, a scalar that was computed from their slacks."""
         if not total.requires_grad:
             raise ValueError(
                 f"{self.name} gives no gradient, so the planner cannot tell which way is out. "
                 "Compute a signed distance with torch operations, or use Obstacle.grid."
             )
         (gradient,) = torch.autograd.grad(total, values, materialize_grads=True)
-        # A square root has no slope at its tip.
+        # A norm written with a square root has a NaN gradient at 0, where 0 is a subgradient.
         return gradient.nan_to_num(0, 0, 0)
 
 
 @contextmanager
 def own_gradients() -> Iterator[None]:
-    """Records no graph of the caller's, yet lets a gauge take gradients even in inference mode."""
+    """Like `no_grad`, but `enable_grad` works inside it even if the caller is in inference mode."""
     # Leaving inference mode also resets autograd's other settings, so it is left only if it is on.
     outside = torch.inference_mode(False) if torch.is_inference_mode_enabled() else nullcontext()
     with outside, torch.no_grad():

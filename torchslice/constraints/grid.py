@@ -1,4 +1,10 @@
-"""The signed distance to the occupied cells of an array."""
+"""The signed distance field of an occupancy grid, from the Euclidean distance transform.
+
+The table holds (distance to the occupied cells) − (distance to the free cells), and is interpolated
+multilinearly, so a query takes the same time however many cells are occupied. Its nodes are half
+a cell apart. The nearest point of a cell to such a node is again a node, so the table is exact;
+with nodes only at the centres, a wall's corners would be rounded off.
+"""
 
 from __future__ import annotations
 
@@ -24,8 +30,9 @@ MAX_CELLS = {2: 2048**2, 3: 128**3}
 class GridShape(Shape):
     """Exact at the corners, edges' midpoints and centres of the cells, and multilinear between.
 
-    Its sign is then exact everywhere, even for a wall of one cell. But it is too large round
-    a corner, so where a clearance must be kept, it is also measured to the `nearest` cells.
+    Its sign is then exact everywhere, even for a wall of one cell. But interpolation overestimates
+    the distance round a corner. With `nearest`, which a clearance needs, the value is therefore
+    capped by the exact distance to the occupied cells that are nearest to the surrounding nodes.
     """
 
     extent: Tensor
@@ -57,7 +64,8 @@ class GridShape(Shape):
             self._nearest = self._nearest.to(points.device)
             exact = self.cell * _to_cells(self._nearest, (nearest - low) / self.cell)
             values = torch.where(exact < values, exact, values)
-        # Beyond the table, what lies outward of its rim is at right angles to the rest, or wider.
+        # Outside the table, the way to its rim and the way on from there meet at a right angle or
+        # a wider one, so Pythagoras gives a lower bound on the distance.
         outside = (points - nearest).square().sum(-1)
         is_outside = outside > 0
         beyond = torch.where(is_outside, values.square() + outside, 1).sqrt()
@@ -95,7 +103,7 @@ def _checked_cells(occupied: Any) -> np.ndarray:
 
 
 def _distances(cells: np.ndarray) -> np.ndarray:
-    """On the lattice of half cells, and in its steps. The nearest point of a cell lies on it."""
+    """The signed distance at each node of the lattice of half cells, in units of half a cell."""
     from scipy import ndimage
 
     def to(chosen: np.ndarray) -> np.ndarray:
@@ -109,7 +117,7 @@ def _distances(cells: np.ndarray) -> np.ndarray:
 
 
 def _nearest_cells(cells: np.ndarray) -> np.ndarray:
-    """For each point of that lattice, the flat index of an occupied cell that is nearest."""
+    """For each node of the lattice of half cells, the flat index of a nearest occupied cell."""
     from scipy import ndimage
 
     labels = np.full([2 * length + 1 for length in cells.shape], -1, np.int32)
@@ -121,7 +129,10 @@ def _nearest_cells(cells: np.ndarray) -> np.ndarray:
 
 
 def _to_cells(nearest: Tensor, places: Tensor) -> Tensor:
-    """In cells, the distance to the nearest of those that the lattice points around it name."""
+    """The least exact distance from `places` to the cells that `nearest` lists at the nodes around.
+
+    Both `places` and the result are in units of cells.
+    """
     sizes = places.new_tensor(nearest.shape).long()
     around = places.new_tensor(list(product((0, 1), repeat=nearest.ndim))).long()
     nodes = torch.minimum((2 * places.detach()).long(), sizes - 2)[..., None, :] + around

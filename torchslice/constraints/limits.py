@@ -1,4 +1,9 @@
-"""Convex limits on the input and on the states."""
+"""Convex limits on the input and on the states: Euclidean balls and boxes.
+
+A ball has the slack limit − |v|. A box has one face for each finite side, vᵢ − lowᵢ or
+highᵢ − vᵢ. All are concave, so on a Bézier curve none falls below its least value at the
+control points.
+"""
 
 from __future__ import annotations
 
@@ -100,6 +105,7 @@ def _inside_ball(radius: float, values: Tensor) -> Tensor:
 def _box_gauge(
     name: str, columns: list[int], low: Tensor, high: Tensor, size: float | None = None
 ) -> Gauge:
+    """One face for each finite side. A column that is open on both sides is not read."""
     corners = torch.stack([low.expand(len(columns)), high.expand(len(columns))])
     is_closed = corners.isfinite().any(0)
     columns = [column for column, closed in zip(columns, is_closed, strict=True) if closed]

@@ -1,4 +1,12 @@
-"""Pairs of points that are near each other, in time linear in the points and the pairs."""
+"""Fixed-radius neighbour search by cell lists.
+
+Space is cut into cubes whose side is at least the radius, so that a near pair lies in one cube or
+in two that touch. The points are sorted by their cube's key, and binary search finds the run of
+candidates in each neighbouring row of cubes. Only the three widest axes are cut; distances use all.
+
+Apart from the sort, the time is linear in the points and the pairs. Unlike a k-d tree, this is a
+few tensor operations, which run on any device and on many clouds at once.
+"""
 
 from __future__ import annotations
 
@@ -9,8 +17,10 @@ from itertools import product
 import torch
 from torch import Tensor
 
+# Larger batches take fewer operations and more memory.
 _POINTS_AT_ONCE = 1 << 16
 _CANDIDATES_AT_ONCE = 1 << 20
+# Three axes of so many cubes, and the index of a cloud in its batch, fit in one int64 key.
 _CELLS_ON_AN_AXIS = 1 << 14
 
 
@@ -41,7 +51,11 @@ def near_pairs(points: Tensor, reach: Tensor) -> Iterator[tuple[Tensor, Tensor]]
 def near_chords(
     starts: Tensor, ends: Tensor, reach: Tensor
 ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """Like `near_pairs`, for particles that move straight; it also gives their least distances."""
+    """Like `near_pairs`, for particles that move straight; it also gives their least distances.
+
+    The move is cut into parts about as long as `reach`. Each part is searched at its middle, with
+    a radius widened by the travel within it, and the candidates are then measured exactly.
+    """
     count, dimension = starts.shape[1:]
     moves = ends - starts
     # What the whole cloud does in common brings no two particles nearer.
@@ -81,7 +95,7 @@ def closest_pair(points: Tensor) -> tuple[float, int, int]:
 
 
 def dot(first: Tensor, second: Tensor) -> Tensor:
-    """Along a short last axis, where a product with ones is several times faster than a sum."""
+    """Inner products along a short last axis, where a product with ones is faster than a sum."""
     return (first * second) @ first.new_ones(first.shape[-1])
 
 
@@ -93,7 +107,10 @@ def nearest_on_chords(starts: Tensor, ends: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _cell_keys(points: Tensor, reach: Tensor) -> tuple[Tensor, list[int]]:
-    """Each point's cell in the three widest axes, and the steps to half of the rows around it."""
+    """The key of each point's cube, and the offsets of that key to the neighbouring rows of cubes.
+
+    Only the offsets that are not negative are given, so that each pair is met once.
+    """
     points = points - points.amin(1, keepdim=True)
     widths = points.amax((0, 1))
     points = points[..., widths.argsort(descending=True)[:3]]

@@ -1,4 +1,4 @@
-"""Regions that no particle may enter."""
+"""Regions that no particle may enter: signed distance(x) ≥ clearance."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""A least distance between particles."""
+"""Collision avoidance between particles: |xᵢ − xⱼ| ≥ distance for every pair."""
 
 from __future__ import annotations
 

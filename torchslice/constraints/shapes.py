@@ -1,4 +1,8 @@
-"""Signed distances, negative inside."""
+"""Signed distance functions, negative inside, of a ball, a box and a user's function.
+
+A ball's is |x − c| − r. With b = max(low − x, x − high) in each coordinate, a box's is
+|max(b, 0)| + min(maxᵢ bᵢ, 0). Both are exact, so they are convex and have a slope of at most 1.
+"""
 
 from __future__ import annotations
 
@@ -31,6 +35,8 @@ class Shape(Stored, ABC):
 
 
 class FunctionShape(Shape):
+    """A user's function, whose results are checked at every call."""
+
     def __init__(self, function: Callable[[Tensor], Tensor], lipschitz: float | None) -> None:
         self.function = function
         self.lipschitz = None if lipschitz is None else check_positive(lipschitz, "lipschitz")

@@ -1,6 +1,11 @@
-"""The mean and covariance equations, in a time that never reaches the horizon.
+"""The moment equations of a Gaussian law under the sliced feedback, solved by Dormand–Prince 5(4):
 
-With τ = −log(1 − t/T), a gain that blows up like 1/(T − t) becomes the bounded rate λ·(T − t).
+    ṁ = −λ (m − m₁)/n,        Σ̇ = λ (H(Σ) Σ + Σ H(Σ)).
+
+∫λ and the two energies ∫E|ż|² and ∫E|u|² are integrated with them. The gain blows up like
+1/(T − t), which would stall any solver at the horizon T. So time is changed to τ = −log(1 − t/T),
+in which the rate λ·(T − t) is bounded and the horizon is τ = ∞. The solver stops at a large τ, and
+`tails` gives what is left of each integral in closed form.
 """
 
 from __future__ import annotations
@@ -22,18 +27,24 @@ from torchslice.gaussian.tails import LEAST_DECAY, decay_rates, modal_decay
 from torchslice.systems.integrator import Integrator
 from torchslice.systems.protocol import LinearDynamics
 
+# A flow that needs more steps is refused as stiff. A higher limit only delays that.
 _MOST_STEPS = 10_000
 
 
 @stored_tuple
 class _Knot(NamedTuple):
+    """An accepted step: its time τ, its packed state, and the derivative there."""
+
     tau: float
     packed: Tensor
     slope: Tensor
 
 
 class MomentEquations(Stored):
-    """One solve, in normalized coordinates. torchdiffeq calls it, and its callback."""
+    """One solution of the moment equations, in normalized coordinates.
+
+    torchdiffeq calls the object for the derivative in τ, and `callback_accept_step` after a step.
+    """
 
     def __init__(
         self, start: Moments, goal: Moments, gain: BoundGain, system: LinearDynamics
@@ -113,7 +124,7 @@ class MomentEquations(Stored):
         return spread.sum((-2, -1)) + constant.square().sum(-1)
 
     def _limit(self, probes: Tensor, states: Tensor) -> State:
-        """Carry the last state to the horizon, extending each rate as the exponential it is."""
+        """The state at the horizon, extrapolating each rate from two probes as an exponential."""
         earlier, last = (self(*pair)[..., -3:] for pair in zip(probes, states, strict=True))
         state = self._coordinates.unpacked(states[1])
         decay = decay_rates(earlier, last)
@@ -123,7 +134,7 @@ class MomentEquations(Stored):
         exact = modal_decay(
             state, field.matrix, self.goal.covariance, last[..., 0], first.dissipation
         )
-        # The energies take the modes' value, and keep the plain estimate's gradient.
+        # The energies' decay takes its value from the modes, and its gradient from the two probes.
         replaced = steady[..., None] & torch.tensor([False, True, True], device="cpu")
         decay = torch.where(replaced, exact[..., None] + (decay - decay.detach()), decay)
         diverges = decay < LEAST_DECAY
@@ -136,7 +147,10 @@ class MomentEquations(Stored):
         return State(state.gap * left, state.excess * left[..., None], totals)
 
     def _spend(self, gain_left: Tensor, state: State) -> State:
-        """Where the rest of ∫λ leads. The path does not depend on when the gain is spent."""
+        """The state after a further ∫λ of `gain_left`.
+
+        The law depends on λ only through its integral, so a constant gain for a unit time gives it.
+        """
         start = Moments(self.goal.mean + state.gap, self.goal.covariance + state.excess)
         rest = MomentEquations(
             start, self.goal, BoundGain(lambda _: gain_left, 2.0), Integrator(2.0)

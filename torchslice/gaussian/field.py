@@ -1,4 +1,13 @@
-"""H, r, D and χ for two Gaussian laws."""
+"""The sliced field and distance between two Gaussian laws, in closed form.
+
+Both project on a direction θ to 1-D Gaussians, with the variances a = θᵀΣθ and b = θᵀΣ₁θ, and the
+optimal map between those is affine. With ⟨·⟩ the mean over the sphere,
+
+    g(x) = (m − m₁)/n − H (x − m),        H = ⟨(√(b/a) − 1) θθᵀ⟩,
+    r² = |m − m₁|²/n + V,                 V = ⟨(√a − √b)²⟩.
+
+`sphere` computes H and V by quadrature, so no direction is sampled.
+"""
 
 from __future__ import annotations
 

@@ -4,12 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from itertools import chain
 from typing import Any
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchslice import gains
 from torchslice._core.pickling import Stored
@@ -17,12 +16,11 @@ from torchslice.gaussian.field import GaussianDiscrepancy
 
 
 class BoundGain(Stored):
-    """λ in float64 on the CPU, one value for each law, at times the gain can tell from T."""
+    """Gives λ for each law in float64 on the CPU, at a time that stays below T in its own dtype."""
 
     def __init__(self, gain: Callable[..., Any], horizon: float) -> None:
         self.gain, self.horizon = gain, horizon
-        own = chain(gain.parameters(), gain.buffers()) if isinstance(gain, nn.Module) else ()
-        first = next((tensor for tensor in own if tensor.is_floating_point()), None)
+        first = gains.first_tensor(gain)
         self._device = torch.device("cpu") if first is None else first.device
         # gains.evaluate hands a plain module its time in the dtype of its parameters.
         single = (
@@ -30,6 +28,7 @@ class BoundGain(Stored):
         )
         self._rounded: Any = np.float32 if single else np.float64
         # From this τ = −log(1 − t/T) on, every rate is taken to follow a power of T − t.
+        # A later one is more exact in theory, but leaves the gain too few digits of T − t.
         self.asymptotic = 13.0 if single else 16.0
 
     def __call__(self, time: float, field: GaussianDiscrepancy) -> tuple[Tensor, float]:

@@ -15,6 +15,7 @@ from torchslice.laws.pairs import aligned_pair
 from torchslice.laws.reading import as_law
 from torchslice.systems import linalg
 
+# Beyond this, float64 leaves fewer than four digits of the variance along the narrowest direction.
 _WORST_CONDITION = 1e12
 
 
@@ -30,7 +31,7 @@ class Moments(Stored):
         return Moments((matrix @ self.mean[..., None])[..., 0], covariance)
 
     def require_sliceable(self, name: str) -> None:
-        """Slicing mixes the coordinates, so here their units do matter."""
+        """Refuse a badly conditioned covariance. Slices mix the coordinates, so units matter."""
         eigenvalues = torch.linalg.eigvalsh(self.covariance.detach())
         if (eigenvalues[..., 0] * _WORST_CONDITION <= eigenvalues[..., -1]).any():
             raise ValueError(

@@ -1,12 +1,15 @@
-"""Integrals over the sphere for two covariances, reduced to two dimensions.
+"""H(Σ) and V(Σ), two means over the sphere in n dimensions, by a quadrature in only two.
 
-Write a = θᵀΣθ, b = θᵀΣ₁θ and m = w a + (1−w) b with w = cos²φ. The mean of 1/m over φ is
-1/√(ab), and from that, with ⟨·⟩ the mean over φ,
+With a = θᵀΣθ and b = θᵀΣ₁θ, H is the mean of (√(b/a) − 1) θθᵀ, and V that of (√a − √b)². Write
+m = w a + (1−w) b with w = cos²φ. The mean of 1/m over φ is 1/√(ab), and from that, with ⟨·⟩ the
+mean over φ,
 
     √(b/a) − 1 = −⟨w (a−b)/m⟩,        (√a − √b)² = 2 ⟨w (1−w) (a−b)²/m⟩.
 
 Neither side cancels as Σ nears Σ₁. What is left, the mean of (θᵀEθ) θθᵀ / θᵀMθ, is a Gaussian
-moment once 1/m is written as ∫ exp(−ρm) dρ. Both rules converge geometrically in any dimension.
+moment once 1/m is written as the Laplace integral ∫ exp(−ρm) dρ. The midpoint rule serves for φ,
+and the trapezoidal rule in ρ = exp(s − exp(−s)) for ρ. Both converge geometrically in any
+dimension, where sampled directions would give only a few digits.
 """
 
 from __future__ import annotations
@@ -23,6 +26,7 @@ from torch.autograd.function import once_differentiable
 
 # An ODE solver's trial step may leave the positive definite cone; it must get finite numbers.
 _FLOOR = 1e-18
+# The trapezoidal rule's step in s. Halving it doubles the nodes and roughly squares the error.
 _LOG_STEP = 0.35
 
 

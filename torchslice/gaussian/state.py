@@ -1,4 +1,9 @@
-"""The unknowns of the Gaussian flow, and how far a solver's step may err in them."""
+"""The unknowns of the Gaussian flow, and the error control of the solver that integrates them.
+
+The unknowns are the gaps m − m₁ and Σ − Σ₁, which vanish at the target. A gain such as r²/D depends
+on their ratios, so the error is measured relative to the gaps themselves. The usual mix of absolute
+and relative tolerances would lose those ratios near the horizon.
+"""
 
 from __future__ import annotations
 
@@ -12,14 +17,17 @@ from torchslice._core.pickling import Stored
 from torchslice.gaussian.pair import Moments
 from torchslice.gaussian.sphere import whitened
 
+# A step's relative error. A tenth of it would take about 1.6 times the steps.
 TOLERANCE = 5e-8
+# The same after the last time asked for, where the state only serves to find the limit.
 _LOOSEST_TOLERANCE = 1e-5
+# A gap that has shrunk by this factor is rounding, and is no longer steered.
 _ARRIVED = 1e-13
 _TINY = 1e-300
 
 
 class State(NamedTuple):
-    """Gaps rather than moments, so that r²/D keeps its digits as both vanish."""
+    """The law as its gaps to the target, so that r²/D keeps its digits as both vanish."""
 
     gap: Tensor  # m − m₁
     excess: Tensor  # Σ − Σ₁
@@ -29,8 +37,8 @@ class State(NamedTuple):
 class Coordinates(Stored):
     """Packs a state as (S, ℓ, totals), with Σ − Σ₁ = exp(ℓ) S and |S| constant.
 
-    The gaps decay exponentially, but S settles and ℓ is linear, so the solver can stride. The mean
-    follows from ∫λ in closed form.
+    The gaps decay exponentially, but S settles and ℓ is linear, so the solver's steps are long.
+    The mean follows from ∫λ in closed form.
     """
 
     def __init__(self, start: Moments, goal: Moments, horizon: float) -> None:
@@ -52,6 +60,7 @@ class Coordinates(Stored):
         )
 
     def slope(self, packed: Tensor, covariance_rate: Tensor, total_rates: Tensor) -> Tensor:
+        """The derivative of a packed state, from those of Σ and of the totals."""
         shape, scale, _ = self._split(packed)
         shape, change = shape.flatten(-2), (covariance_rate / scale).flatten(-2)
         # Any ℓ gives the same Σ, so its choice needs no gradient.
@@ -81,7 +90,8 @@ class Coordinates(Stored):
             (errors.totals.abs() / (reached.abs() + self._least_totals)).amax(-1),
         ]
         tolerance = min(TOLERANCE * slack, _LOOSEST_TOLERANCE)
-        # Modes decay at up to λ/n. Those that the state lacks still matter to its derivatives.
+        # Modes decay at up to λ/n, and those that the state lacks still matter to its derivatives.
+        # So ∫λ/n over a step is limited too, at most to 3.3, where Dormand–Prince turns unstable.
         spent = state.totals[..., 0] / self._n
         stride = (reached[..., 0] / self._n - spent) * moving / (0.5 + spent / 8).clamp_max(3.3)
         worst = torch.maximum(torch.stack(ratios).max() / tolerance, stride.abs().max() ** 5)

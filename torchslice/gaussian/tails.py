@@ -1,4 +1,9 @@
-"""What is left of ∫λ and of the energy after the solver's last step, or that it diverges."""
+"""What is left of ∫λ and of the energy after the solver's last step, or that it diverges.
+
+Near the horizon each integrand behaves like f(τ) = c exp(−γτ), so its tail from τ on is f(τ)/γ if
+γ > 0, and infinite otherwise. Two values of f give γ. If the gain does not depend on the law, the
+modes of the flow linearized at the target give it more surely.
+"""
 
 from __future__ import annotations
 

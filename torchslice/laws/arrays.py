@@ -51,6 +51,7 @@ def _may_narrow(value: Any) -> bool:
 
 
 def _survives_rounding(points: Tensor) -> bool:
+    """Whether float32 keeps every coordinate to within a harmless part of its column's range."""
     if not (has_values(points) and points.numel()):
         return True
     ranges = points.amax(-2, keepdim=True) - points.amin(-2, keepdim=True)

@@ -1,4 +1,4 @@
-"""Weighted samples."""
+"""Empirical laws: points with optional weights, and their checks."""
 
 from __future__ import annotations
 
@@ -102,6 +102,7 @@ class Cloud(Stored):
 
 
 def unchecked_cloud(points: Tensor, weights: Tensor | None) -> Cloud:
+    """A Cloud whose weights are taken on trust, since checking them would wait for the device."""
     cloud = Cloud(points)
     cloud.weights = weights
     return cloud

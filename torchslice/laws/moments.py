@@ -11,7 +11,8 @@ from torchslice.laws.cloud import Cloud, unchecked_cloud
 from torchslice.laws.mixture import GaussianMixture
 from torchslice.laws.reading import Law
 
-# In standard deviations.
+# How far a mean may lie from 0, in standard deviations, before `origin_near` shifts the origin and
+# before `is_far` holds. Each doubling costs float32 one more bit of the spread.
 _FAR, _VERY_FAR = 4, 64
 
 
@@ -66,7 +67,10 @@ def moments(law: Law, shards: Shards) -> tuple[Tensor, Tensor]:
 
 
 def is_far(law: Law, shards: Shards) -> bool:
-    """Whether some column's mean dwarfs its spread, so float32 would swallow small moves. Waits."""
+    """Whether some column's mean is so large for its spread that float32 would lose small moves.
+
+    This waits for the device.
+    """
     mean, deviation = moments(law, shards)
     return has_values(mean) and bool((mean.abs() > _VERY_FAR * deviation).any())
 
@@ -91,7 +95,7 @@ def units(centre: Tensor, *spreads: Tensor, dtype: torch.dtype = torch.float64) 
 
 
 def inverse_size(law: Law, shards: Shards) -> Tensor | float:
-    """1/N, with Kish's effective size for weighted points."""
+    """1/N, or Σw²/(Σw)² for weights w, which is 1 over Kish's effective size. 0 for a mixture."""
     if isinstance(law, GaussianMixture):
         return 0.0
     squares = unchecked_cloud(

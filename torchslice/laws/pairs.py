@@ -64,18 +64,22 @@ def aligned_pair(source: Any, target: Any, *, widen: bool = True) -> tuple[Cloud
 
 
 def _is_aligned(x: Tensor, y: Tensor) -> bool:
-    """The usual case in a training loop, where every microsecond of checking shows."""
+    """Whether two unbatched clouds already agree. A training loop then skips the slower checks."""
     unbatched = x.ndim == y.ndim == 2
     return unbatched and x.shape[1] == y.shape[1] and x.dtype == y.dtype and x.device == y.device
 
 
 def _unrounded(cloud: Cloud, given: Any) -> Cloud:
-    """Python floats that meet float64 points keep all their digits."""
+    """`cloud`, read again in float64 if it was given as lists, so that it keeps all its digits."""
     return Cloud(as_tensor(given, "points").double()) if isinstance(given, list | tuple) else cloud
 
 
 def checked_pair(source: Any, target: Any, shards: Shards, *, values: bool) -> tuple[Cloud, Law]:
-    """Read and check both laws. Without `values`, only a CPU's are read, which needs no waiting."""
+    """Read, align and check both laws.
+
+    The search for NaN and for a lack of mass waits for the device, so off the CPU it is made only
+    if `values` is set.
+    """
     if shards.group is not None:
         return _checked_shards(source, target, shards, values)
     cloud, law = aligned_pair(source, target, widen=values)
@@ -86,7 +90,7 @@ def checked_pair(source: Any, target: Any, shards: Shards, *, values: bool) -> t
 
 
 def _checked_shards(source: Any, target: Any, shards: Shards, values: bool) -> tuple[Cloud, Law]:
-    """Raise on every rank or on none, since a rank left alone would wait for ever."""
+    """`checked_pair` for sharded laws. All ranks raise or none does, since one alone would hang."""
     report: Any
     try:
         cloud, law = aligned_pair(source, target)

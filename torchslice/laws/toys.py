@@ -1,4 +1,4 @@
-"""Named laws, so that a config runs with no data file."""
+"""Named toy laws (normal, eight Gaussians, two moons), so that a config needs no data file."""
 
 from __future__ import annotations
 

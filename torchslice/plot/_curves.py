@@ -20,7 +20,7 @@ from torchslice.slicing.unseen import unseen_distance
 # measured whole, on fewer directions and times: as many as this many projections allow.
 _SORT_BUDGET = 200_000_000
 _FEWEST_TIMES = 10
-_MARGIN_BUDGET = 500_000
+_MARGIN_BUDGET = 500_000  # particles × times at which the slacks are drawn
 
 
 def distance(

@@ -1,4 +1,8 @@
-"""The obstacles and bounds of a constrained plan, in a plane or in space."""
+"""The obstacles and bounds of a constrained plan, in a plane or in space.
+
+An obstacle is the zero level set of its slack, sampled on a grid: a filled contour in a plane, and
+a surface by marching cubes in space. So a user's own function is drawn like any other obstacle.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +16,8 @@ from torchslice.constraints.gauge import Gauge
 from torchslice.plot._select import Member, to_numpy
 
 OBSTACLE = "#5b6470"
-# Samples along each axis that is shown, by their number, and along one that is not.
+# Samples along each axis in a plane and in space: for a convex obstacle or a shadow, for any other
+# obstacle, and along an axis that is not shown. More draw finer outlines, and take longer.
 _SAMPLES, _FINE_SAMPLES, _HIDDEN_SAMPLES = {2: 160, 3: 18}, {2: 600, 3: 40}, 16
 
 
@@ -55,6 +60,7 @@ def _hull(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 
 def _clip(box: np.ndarray, gauge: Gauge, spare: float = 0.0) -> np.ndarray:
+    """Cut `box` in place to the gauge's extent, widened by the fraction `spare`, and return it."""
     if gauge.extent is not None:
         low, high = to_numpy(gauge.extent)
         low, high = np.maximum(box[0, gauge.columns], low), np.minimum(box[1, gauge.columns], high)

@@ -19,6 +19,8 @@ from torchslice.plot._select import Coordinates, Member, choose_coordinates, col
 
 @dataclass(frozen=True)
 class Scene:
+    """The chosen particles in the chosen coordinates at a few times, and the target's frames."""
+
     member: Member
     coordinates: list[int]
     clouds: np.ndarray  # (moments, particles, 1 to 3)
@@ -59,14 +61,14 @@ class Scene:
         return cls(member, shown, clouds, mass, times[steps], times[-1], frames, particles)
 
     def surround(self, ax: Axes, points: np.ndarray) -> None:
-        """Draw the obstacles, and fit a plane or a space to them and to `points`."""
+        """Draw the obstacles, and fit the limits of 2-D or 3-D axes to them and to `points`."""
         points = points.reshape(-1, len(self.coordinates))
         if self.member.path.constraints:
             points = np.concatenate([points, draw_obstacles(ax, self.member, self.coordinates)])
         draw.frame(ax, self.coordinates, points)
 
     def stage(self, ax: Axes) -> Callable[[int], Any]:
-        """Fit `ax` to every moment and show the first. The result shows another."""
+        """Fit `ax` to every moment, draw the first, and return a function that shows any other."""
         targets = draw.draw_frames(ax, self.frames, self.coordinates, self.particles)
         if len(self.coordinates) > 1:
             mark: Any = draw.scatter(ax, self.clouds[0], self.mass, alpha=0.8, zorder=2)

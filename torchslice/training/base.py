@@ -25,7 +25,7 @@ from torchslice.training import checkpoints, numpy_scalars
 from torchslice.training.batches import Batch
 
 Metrics = dict[str, Tensor]
-_MEASURING_DIRECTIONS = 256
+_MEASURING_DIRECTIONS = 256  # more make the validation distance steadier, and take longer
 
 
 class SlicedTrainer(Stored, LightningModule):
@@ -155,7 +155,7 @@ class SlicedTrainer(Stored, LightningModule):
         return unseen_distance(*laws, count, draw_seed(derive_seed(), 0), self.shards.group)
 
     def arrival(self, final: Tensor, batch: Batch) -> Metrics:
-        """The distance to the target, and as a fraction of the source's where that has one."""
+        """The distance to the target; also as a fraction of the source's, if their shapes agree."""
         metrics = {"distance": self.measure(final, batch)}
         if batch.source.shape == final.shape and (start := self.measure(batch.source, batch)) > 0:
             metrics["distance_left"] = metrics["distance"] / start

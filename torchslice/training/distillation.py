@@ -1,4 +1,12 @@
-"""Distil a planned rollout into a neural feedback, by flow matching on its coupling."""
+"""Distil a planned rollout into a neural feedback, by flow matching on its coupling.
+
+The plan gives each particle a path x(t) and a normalized displacement δ. A network f minimizes
+
+    E |f(t, x(t)) − δ|²,        over the particles and uniform times t,
+
+whose solution is E[δ | x(t) = x]. The input is linear in δ, so that mean moves the law as the plan
+does. Training is thus a regression, with no simulation and no gradient through a rollout.
+"""
 
 from __future__ import annotations
 
@@ -22,7 +30,9 @@ from torchslice.training.data import CloudDataModule
 from torchslice.training.feedback import TIME_FEATURES, ClosedLoop, CommandField, control, simulate
 from torchslice.training.networks import MLP
 
+# Its multiples modulo 1 spread the rows' times evenly.
 _GOLDEN_RATIO = (math.sqrt(5) - 1) / 2
+# The paths are sampled at so many times. More cover the horizon more finely, and take more memory.
 _TRAINING_TIMES = 256
 
 

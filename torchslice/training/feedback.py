@@ -1,4 +1,9 @@
-"""A neural feedback law, and its closed loop."""
+"""A neural feedback law u(t, x) = Cₜᵀ δ(t, x), and the simulation of its closed loop.
+
+A network estimates δ, the whole normalized displacement of the particle that is at x at time t, and
+Cₜᵀ δ is the least-energy input for that displacement. The dynamics are in Cₜ, so the network need
+not learn them. The closed loop and its energy are integrated by Dormand–Prince 5(4).
+"""
 
 from __future__ import annotations
 
@@ -16,7 +21,7 @@ from torchslice.laws.moments import moments, units
 from torchslice.systems import System
 from torchslice.training.networks import run_network
 
-TIME_FEATURES = 5
+TIME_FEATURES = 5  # the time itself, and a sine and a cosine at two frequencies
 
 
 @stored_tuple
@@ -101,7 +106,7 @@ def simulate(
         times.to(start.device),
         rtol=tolerance,
         atol=tolerance * torch.cat([field.scales[0], energy_scale[None]]).double(),
-        # The worst particle sets the step, so company never makes a particle less accurate.
+        # The worst particle sets the step, so a particle is as accurate in a batch as alone.
         options={"norm": lambda error: error.abs().max()},
     )
     return ClosedLoop(

@@ -1,4 +1,8 @@
-"""Train a generator or an encoder with the sliced loss."""
+"""Train a generator or an encoder f by minimizing SW₂²(f(source), target) on minibatches.
+
+These are the sliced Wasserstein generator and, with a decoder, the sliced Wasserstein autoencoder.
+The loss needs only sorting, so there is no adversary to train and no density to evaluate.
+"""
 
 from __future__ import annotations
 

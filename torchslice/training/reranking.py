@@ -1,8 +1,11 @@
-"""A sliced field whose gradient allows for particles that change rank.
+"""A sliced field with a straight-through gradient, which allows for particles that change rank.
 
 With ranks held fixed, a particle that is nudged keeps its image, so each step of a rollout seems
 to undo every disturbance. In a large cloud the particle overtakes its neighbours instead, and its
 image moves too. Without that term, descent draws learnt directions onto one another.
+
+So the values stay those of sorting, and each image gets the gradient of the Gaussian transport map
+p ↦ σ_target (p − mean p)/σ_p of the projections p. A soft sort would change the values too.
 """
 
 from __future__ import annotations

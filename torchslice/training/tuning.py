@@ -1,4 +1,8 @@
-"""Learn a sliced controller's gain or directions through a differentiable rollout."""
+"""Learn a sliced controller's gain or directions by backpropagation through its rollout.
+
+The loss is ∫E|u|² dt + w · SW₂²(x(T), target), an optimal control problem with a terminal penalty.
+Ranks have no gradient, so `reranking` supplies the part of it that a change of rank would give.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +25,7 @@ from torchslice.training.reranking import RerankingDiscrepancy
 
 
 class ScheduledGain(gains.RemainingTime):
-    """rank/(T − t) · exp(a(t)), with a piecewise linear between learnt knots that start at 0.
+    """rank/(T − t) · exp(a(t)), where a(t) is piecewise linear, with learnt knots that start at 0.
 
     `rank` is the dimension that a step's directions span. A larger start would meet the rollout's
     limit on the step, where a gain has no gradient.
