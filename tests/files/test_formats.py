@@ -1,6 +1,7 @@
 import decimal
 import gzip
 import sys
+import warnings
 
 import numpy as np
 import pytest
@@ -101,6 +102,32 @@ def test_sparse_and_single_matrices(tmp_path):
     scipy.io.savemat(tmp_path / "a.mat", variables)
     assert read(tmp_path / "a.mat:S") == POINTS.tolist()
     assert read_cloud(tmp_path / "a.mat:F").points.dtype == torch.float32
+
+
+@pytest.mark.parametrize("category", [DeprecationWarning, FutureWarning])
+@pytest.mark.parametrize(
+    ("name", "library", "reader", "save"),
+    [
+        ("a.mat", scipy.io, "loadmat", lambda path: scipy.io.savemat(path, {"X": POINTS})),
+        ("a.npy", np.lib.format, "read_magic", lambda path: np.save(path, POINTS)),
+        ("a.pt", torch, "load", lambda path: torch.save(torch.from_numpy(POINTS), path)),
+    ],
+)
+def test_a_deprecation_in_a_library_refuses_no_file(
+    tmp_path, monkeypatch, name, library, reader, save, category
+):
+    original, calls = getattr(library, reader), []
+
+    def deprecated(*arguments, **options):
+        calls.append(warnings.warn("this default will change", category, stacklevel=2))
+        return original(*arguments, **options)
+
+    save(tmp_path / name)
+    monkeypatch.setattr(library, reader, deprecated)
+    assert read(tmp_path / name) == POINTS.tolist()
+    assert calls
+    with pytest.raises(category):
+        deprecated()
 
 
 def test_a_named_array_does_not_take_the_weights_of_another(tmp_path):

@@ -1,4 +1,5 @@
 import struct
+import warnings
 import zlib
 
 import imagecodecs
@@ -33,6 +34,20 @@ def assert_near(actual, expected, levels=0):
 
 def encode_srgb(linear):
     return np.where(linear > 0.0031308, 1.055 * linear ** (1 / 2.4) - 0.055, 12.92 * linear)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_deprecation_in_a_codec_refuses_no_picture(tmp_path, monkeypatch):
+    original, calls = Image.Image.getexif, []
+
+    def deprecated(image):
+        calls.append(warnings.warn("this will be removed", DeprecationWarning, stacklevel=2))
+        return original(image)
+
+    PHOTO.save(tmp_path / "a.png")
+    monkeypatch.setattr(Image.Image, "getexif", deprecated)
+    assert_near(read(tmp_path / "a.png"), RGB)
+    assert calls
 
 
 @pytest.mark.filterwarnings("ignore:.*CMYK with no profile")

@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 
 from torchslice.files import limits
-from torchslice.files.formats import is_out_of_memory, reporting_damage
+from torchslice.files.formats import is_out_of_memory, reporting_damage, tolerating_deprecations
 from torchslice.files.table import Column, Table, choose_part
 
 Shape = tuple[int, ...]
@@ -88,6 +88,7 @@ def read_pt(path: Path, part: str | None) -> Table:
     return array_table(path, arrays)
 
 
+@tolerating_deprecations()
 def load_weights(path: Path) -> Any:
     """What `torch.save` stored, if that is only tensors and plain Python values."""
     import torch

@@ -4,16 +4,25 @@ from __future__ import annotations
 
 import importlib
 import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from types import ModuleType
+
+from numpy.exceptions import VisibleDeprecationWarning
 
 MESHES = (".ply", ".obj", ".off", ".stl")
 WORKBOOKS = (".xlsx", ".xlsm")
 PARQUET = (".parquet", ".parq", ".pq")
 ARCHIVES = (".npz", ".pt", ".pth", ".mat")
 _BINARY = (*MESHES, *WORKBOOKS, *PARQUET, *ARCHIVES, ".npy")
+_DEPRECATIONS = (
+    DeprecationWarning,
+    PendingDeprecationWarning,
+    FutureWarning,
+    VisibleDeprecationWarning,
+)
 
 # What a format is called and what to do about it, with its suffixes.
 _UNREAD = {
@@ -117,6 +126,22 @@ def is_out_of_memory(error: BaseException) -> bool:
     """torch raises a RuntimeError when one of its allocators fails."""
     words = "can't allocate memory|not enough memory|out of memory|bad_alloc"
     return isinstance(error, MemoryError) or bool(re.search(words, str(error)))
+
+
+@contextmanager
+def tolerating_deprecations() -> Iterator[None]:
+    """Around a reader. Where warnings are errors, a library's deprecation must not refuse a file.
+
+    Such a warning is about the call that torchslice makes, and says nothing of the file.
+    """
+    # The filters belong to all threads, so they are left alone unless they could raise.
+    if all(action != "error" for action, *_ in warnings.filters):
+        yield
+        return
+    with warnings.catch_warnings():
+        for category in _DEPRECATIONS:
+            warnings.simplefilter("ignore", category)
+        yield
 
 
 @contextmanager

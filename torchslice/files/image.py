@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from torchslice.files import image_decoders
+from torchslice.files.formats import tolerating_deprecations
 from torchslice.files.image_profiles import to_srgb
 from torchslice.files.output import PathLike
 
@@ -30,6 +31,7 @@ class Picture:
     dpi: tuple[float, float] | None = None
 
 
+@tolerating_deprecations()
 def read_picture(path: PathLike) -> Picture:
     """Decode a file, whatever its suffix. What it cannot carry over is told in a warning."""
     with Path(path).open("rb") as file:

@@ -26,6 +26,7 @@ _READERS = {
 }
 
 
+@formats.tolerating_deprecations()
 def read_table(
     path: PathLike,
     encoding: str | None = None,
