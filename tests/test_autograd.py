@@ -1,6 +1,8 @@
 """Drawn directions under checkpoints, forward mode, torch.func and torch.compile."""
 
 import copy
+import inspect
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import pytest
@@ -109,6 +111,50 @@ def test_a_checkpoint_that_draws_more_the_second_time_is_refused():
 
     with pytest.raises(RuntimeError, match="did not draw in the forward pass"):
         checkpoint(region, X.clone().requires_grad_(), use_reentrant=True).backward()
+
+
+def on_a_thread(function):
+    def call(x):
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(function, x).result()
+
+    return call
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_a_seeded_draw_that_a_checkpoint_hands_to_a_thread_is_warned_of(reentrant):
+    field = on_a_thread(moved(ts.SlicedDiscrepancy(1, seed=0)))
+    loss = checkpointed(reentrant)(lambda x: field(x).sin().sum())(X.clone().requires_grad_())
+    with pytest.warns(UserWarning, match="while another recomputed a checkpoint"):
+        loss.backward()
+
+
+@pytest.mark.filterwarnings("error:Seeded directions")
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_threads_that_draw_the_same_again_are_left_in_peace(reentrant):
+    def handed_over(wrap, step, x):
+        return wrap(lambda x: on_a_thread(step)(x).sin())(x)
+
+    def inside_a_thread(wrap, step, x):
+        return on_a_thread(wrap(step))(x)
+
+    for program, make in [
+        (handed_over, lambda: STEPS["built inside"](0)),
+        (handed_over, lambda: STEPS["controller"](None)),
+        (inside_a_thread, lambda: STEPS["controller"](0)),
+    ]:
+        assert_close(*(outcome(program, wrap, make()) for wrap in (checkpointed(reentrant), plain)))
+
+
+@pytest.mark.parametrize("seed", [0, None])
+def test_a_checkpoint_as_a_decorator_changes_no_gradient(seed):
+    if inspect.signature(checkpoint).parameters["function"].default is not None:
+        pytest.skip("needs torch 2.14")
+    results = [
+        outcome(nested, wrap, STEPS["controller"](seed))[0]
+        for wrap in (checkpoint(use_reentrant=False, preserve_rng_state=False), plain)
+    ]
+    assert_close(*results)
 
 
 def test_an_unknown_kind_of_recomputation_is_warned_of():

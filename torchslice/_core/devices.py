@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.autograd import forward_ad
 
 from torchslice._core.numerics import has_values
+from torchslice._core.torch_internals import constant_when_compiled, tensor_from_numbers
 
 # Above this many entries, one copy is much cheaper than spelling them out.
 _MOST_SPELLED = 1024
@@ -25,9 +26,7 @@ def send(tensor: Tensor, device: torch.device) -> Tensor:
         return torch.zeros((), dtype=tensor.dtype, device=device) + tensor
     if not (0 < tensor.numel() <= _MOST_SPELLED and _is_constant(tensor)):
         return tensor.to(device, non_blocking=True)
-    entries = torch.zeros(tensor.numel(), dtype=tensor.dtype, device=device)
-    torch._foreach_add_(entries.unbind(), tensor.flatten().tolist())
-    return entries.view(tensor.shape)
+    return tensor_from_numbers(tensor.flatten().tolist(), tensor.dtype, device).view(tensor.shape)
 
 
 def _is_constant(tensor: Tensor) -> bool:
@@ -42,15 +41,12 @@ def running_sum(terms: Tensor, dim: int) -> Tensor:
     return terms.cumsum(dim)
 
 
+@constant_when_compiled
 def rounds_products() -> bool:
     """Whether torch may round the factors of a float32 matrix product on a GPU, as TF32 does."""
     matmul = torch.backends.cuda.matmul
     precision = getattr(matmul, "fp32_precision", None)  # from torch 2.9 on
     return matmul.allow_tf32 if precision is None else precision not in ("ieee", "none")
-
-
-# As `torch.compiler.assume_constant_result` marks it, which would import the whole compiler.
-vars(rounds_products)["_dynamo_marked_constant"] = True
 
 
 def project(directions: Tensor, points: Tensor) -> Tensor:

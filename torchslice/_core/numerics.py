@@ -10,6 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchslice._core.torch_internals import is_under_torch_func
+
 # A float32 time may miss the float64 one that it stands for by this fraction.
 TIME_ROUNDING = 2e-7
 
@@ -35,11 +37,7 @@ def full_precision(device: torch.device) -> AbstractContextManager[Any]:
 
 def has_values(tensor: Tensor) -> bool:
     """Whether Python may read `tensor`: not while tracing or under torch.func, nor on `meta`."""
-    return not (
-        torch.compiler.is_compiling()
-        or tensor.is_meta
-        or torch._C._are_functorch_transforms_active()
-    )
+    return not (torch.compiler.is_compiling() or tensor.is_meta or is_under_torch_func())
 
 
 def check_finite(tensor: Tensor, name: str) -> None:

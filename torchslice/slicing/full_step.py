@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.utils.weak import WeakIdKeyDictionary
 
 from torchslice._core.numerics import has_values
+from torchslice._core.torch_internals import tensor_version
 
 # A power of 2³² leaves an error of about 1e-10, however close the eigenvalues are.
 _ROUNDS, _SQUARINGS = 8, 4
@@ -38,7 +39,8 @@ def full_step(directions: Tensor, origin: Tensor | None = None) -> Tensor:
     """
     stamp = None
     if origin is not None and _is_constant_on_device(origin):
-        stamp = origin._version, directions.dtype
+        version = tensor_version(origin)
+        stamp = None if version is None else (version, directions.dtype)
     if stamp is not None and _KNOWN.get(origin, (None,))[0] == stamp:
         return _KNOWN[origin][1]
     wide = directions.double()

@@ -14,15 +14,15 @@ import torch
 from torch import Generator, Tensor
 
 from torchslice._core.seeds import draw_seed, torch_generator
-from torchslice.directions import KINDS, unit_rows
-from torchslice.slicing.quick import quickest
-from torchslice.slicing.replay import replayed
-from torchslice.transport.modes import (
+from torchslice._core.torch_internals import (
     is_traced,
     is_transformed,
     outside_transforms,
     vmap_randomness,
 )
+from torchslice.directions import KINDS, unit_rows
+from torchslice.slicing.quick import quickest
+from torchslice.slicing.replay import replayed
 
 
 def new_stream(version: int, seed: int, draws: int) -> Tensor:

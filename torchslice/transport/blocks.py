@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
+from torchslice._core.torch_internals import is_under_torch_func
+
 # Projected values in one block. An accelerator needs larger blocks to stay busy.
 CPU_BLOCK_KEYS = 1 << 21
 DEVICE_BLOCK_KEYS = 1 << 24
@@ -26,7 +28,7 @@ def average_blocks(
     block_sums: Callable[[slice], tuple[Tensor, Tensor]], blocks: list[slice], needs_grad: bool
 ) -> tuple[Tensor, Tensor]:
     """The field and the cost averaged over all directions, from their sums over each block."""
-    recompute = len(blocks) > 1 and needs_grad and not torch._C._are_functorch_transforms_active()
+    recompute = len(blocks) > 1 and needs_grad and not is_under_torch_func()
 
     def evaluate(block: slice) -> tuple[Tensor, Tensor]:
         if recompute:

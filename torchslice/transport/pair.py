@@ -11,14 +11,14 @@ import torch
 from torch import Tensor, nn
 
 from torchslice._core.numerics import full_precision
+from torchslice._core.torch_internals import direct_apply, is_traced, is_transformed
 from torchslice.laws.cloud import Cloud
 from torchslice.transport.gradients import PairField
-from torchslice.transport.modes import is_traced, is_transformed
 from torchslice.transport.ops import KERNEL_MAX_POINTS
 
 _TYPES, _DTYPES = (Tensor, nn.Parameter), (torch.float32, torch.float64)
-# `Function.apply` adds only what torch.func needs, and that is not at work here.
-_apply = super(torch.autograd.Function, PairField).apply
+# Safe here, since `plain_pair` has ruled out torch.func.
+_apply = direct_apply(PairField)
 
 
 def _plain_cloud(value: Any) -> Cloud | None:

@@ -10,13 +10,13 @@ from torch import Tensor
 
 from torchslice._core.numerics import full_precision
 from torchslice._core.shards import Shards
+from torchslice._core.torch_internals import is_transformed
 from torchslice.laws.cloud import Cloud
 from torchslice.laws.mixture import GaussianMixture
 from torchslice.laws.reading import Law, law_tensors
 from torchslice.transport.binned import BinnedMatcher
 from torchslice.transport.exact import ExactMatcher
 from torchslice.transport.hooks import KernelsUnavailableError, kernels_work
-from torchslice.transport.modes import is_transformed
 from torchslice.transport.ops import KERNEL_MAX_POINTS
 from torchslice.transport.sharded import ShardedMatcher
 

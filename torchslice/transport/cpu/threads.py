@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from torchslice._core.torch_internals import extension_path
 from torchslice.transport.hooks import optional_hook
 
 Span = tuple[int, int]
@@ -32,7 +33,7 @@ _RUNNING, _STOPPED = np.zeros(1, bool), np.ones(1, bool)
 
 def _find_openmp() -> Any:
     with optional_hook("torch's OpenMP threads", "The CPU kernels start threads of their own"):
-        start_team = ctypes.CDLL(torch._C.__file__).GOMP_parallel
+        start_team = ctypes.CDLL(extension_path()).GOMP_parallel
         start_team.argtypes = [_Callback, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint]
         start_team.restype = None
         return start_team
