@@ -1,4 +1,14 @@
-"""Sets of unit directions `(count, dimension)`, in float64 on the CPU, and samplers of them."""
+"""Sets of unit directions `(count, dimension)`, in float64 on the CPU, and samplers of them.
+
+A sliced distance is a mean over the sphere, and a set of directions is a quadrature rule for it.
+`uniform` is plain Monte Carlo. `frames` is orthogonal Monte Carlo. Whole random frames have
+
+    (1/L) Σ θθᵀ = I/n
+
+exactly, so that a shift of a law is measured without error. `low_discrepancy` is randomized
+quasi-Monte Carlo, which has the least variance in few dimensions. In all three, each direction is
+uniform on the sphere, so the estimate of the squared distance is unbiased.
+"""
 
 from __future__ import annotations
 
@@ -58,6 +68,7 @@ def frames(count: int, dimension: int, generator: Generator | None = None) -> Te
 
 
 def _spiral(heights: Tensor) -> Tensor:
+    """Points of the unit sphere at these heights, each a golden angle on from the last."""
     angles = math.pi * (3 - math.sqrt(5)) * _steps(len(heights))
     radii = (1 - heights**2).sqrt()
     return torch.stack([radii * angles.cos(), radii * angles.sin(), heights], -1)

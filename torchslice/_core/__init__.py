@@ -1,1 +1,1 @@
-"""What every layer shares. Only `numerics`, `shards` and `times` import torch."""
+"""What every layer shares: argument checks, numerics, seeds, devices and stored formats."""

@@ -1,4 +1,8 @@
-"""Small things that a step needs on a GPU, without waiting for it."""
+"""Tensor operations that are safe inside a step on a GPU.
+
+None makes the host wait for the device, unless deterministic mode forces it to, and none loses
+digits to TF32.
+"""
 
 from __future__ import annotations
 
@@ -9,22 +13,23 @@ from torch.autograd import forward_ad
 from torchslice._core.numerics import has_values
 from torchslice._core.torch_internals import constant_when_compiled, tensor_from_numbers
 
-# Above this many entries, one copy is much cheaper than spelling them out.
-_MOST_SPELLED = 1024
+# The most entries that are sent as kernel arguments, which a CUDA graph can capture. Their cost
+# grows with each entry, so beyond this number one copy is much cheaper.
+_MOST_AS_ARGUMENTS = 1024
 # TF32 drops the last 13 bits of a float32.
 _TF32_BITS = -(1 << 13)
 
 
 def send(tensor: Tensor, device: torch.device) -> Tensor:
-    """`tensor` on `device`. From the CPU it never waits, and a small one is not even copied.
+    """`tensor` on `device`, without waiting for the device if it comes from the CPU.
 
-    Its entries travel as the arguments of a kernel, which a CUDA graph can capture.
+    A small tensor travels as the arguments of a kernel, which a CUDA graph can capture.
     """
     if not tensor.is_cpu or device.type == "cpu":
         return tensor.to(device)
     if tensor.ndim == 0:
         return torch.zeros((), dtype=tensor.dtype, device=device) + tensor
-    if not (0 < tensor.numel() <= _MOST_SPELLED and _is_constant(tensor)):
+    if not (0 < tensor.numel() <= _MOST_AS_ARGUMENTS and _is_constant(tensor)):
         return tensor.to(device, non_blocking=True)
     return tensor_from_numbers(tensor.flatten().tolist(), tensor.dtype, device).view(tensor.shape)
 

@@ -1,4 +1,8 @@
-"""From a user's seed to random streams. Stored objects continue these, so none may change."""
+"""Random streams derived from a user's seed.
+
+A stream is counter-based: draw k is seeded by a hash of the seed and k, so its whole state is two
+integers. Stored objects continue their streams, so these derivations must never change.
+"""
 
 from __future__ import annotations
 
@@ -23,13 +27,13 @@ def check_seed(seed: object, *, stored: bool = True) -> int:
 
 
 def derive_seed(*keys: int) -> int:
-    """A seed of its own for each tuple of keys."""
+    """A seed that is independent of the seed of any other tuple of keys."""
     # SeedSequence ignores trailing zeros, so the length is a key too.
     return int(np.random.SeedSequence([len(keys), *keys]).generate_state(1)[0])
 
 
 def draw_seed(seed: int, draw: int) -> int:
-    """The seed of one draw of a stream, which is thus only a seed and a counter."""
+    """The seed of draw number `draw` of the stream that has this `seed`."""
     return int.from_bytes(hashlib.sha256(f"{seed} {draw}".encode()).digest()[:8], "little")
 
 

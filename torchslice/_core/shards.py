@@ -93,7 +93,7 @@ class Shards(Stored):
         return first + (value - value.detach())
 
     def collect(self, rows: Tensor, sizes: list[int]) -> Tensor:
-        """Trade `(ranks, R, own size)` pieces of rows for this rank's whole rows `(R, total)`."""
+        """All-to-all: send piece k of `(ranks, R, own size)` to rank k; return `(R, total)`."""
         send = [rows[0].numel()] * self.count
         receive = [rows.shape[1] * size for size in sizes]
         pieces = _Exchange.apply(rows.flatten(), send, receive, self.group).split(receive)

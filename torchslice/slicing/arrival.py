@@ -1,4 +1,10 @@
-"""How near a cloud is to the target, judged so that no coordinate can hide behind its units."""
+"""The terminal error of a plan: how far a cloud ends from the target.
+
+It is measured on held-out directions, in three ways: SW₂ in physical units, relative to its initial
+value; SW₂ with each coordinate divided by the target's standard deviation; and the 1-D W₂ of each
+standardized coordinate. Standardizing keeps a coordinate with small units, such as a velocity, from
+hiding behind one with large units. `verdict` says what errors are allowed.
+"""
 
 from __future__ import annotations
 
@@ -19,6 +25,7 @@ from torchslice.slicing.unseen import unseen_directions
 from torchslice.slicing.verdict import Verdict, sampling_noise
 from torchslice.transport.problem import SlicedProblem
 
+# An offset below this fraction of the widest coordinate is taken for rounding, and sets no scale.
 _NEGLIGIBLE = 1e-9
 
 
@@ -37,7 +44,8 @@ class Arrival:
 
     `drifted` is where the source would end with no input. Each coordinate's `scale` is the target's
     standard deviation or, where the target is constant, how far the source starts from that
-    constant. The drift would be no unit: damping takes it to 0, and instability to infinity.
+    constant. The drifted cloud cannot set the scale, since damping shrinks it to 0 and
+    instability grows it without bound.
     """
 
     def __init__(

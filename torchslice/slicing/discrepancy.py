@@ -1,4 +1,12 @@
-"""The sliced discrepancy field and the sliced Wasserstein distance."""
+"""The sliced Wasserstein distance, and the discrepancy field that is its gradient.
+
+Let T_θ be the monotone map from the source's projection on θ to the target's, which is the optimal
+transport in one dimension. Over L unit directions,
+
+    SW₂² = (1/L) Σ E (θᵀx − T_θ(θᵀx))²,        g(x) = (1/L) Σ (θᵀx − T_θ(θᵀx)) θ.
+
+Each T_θ takes only a sort, so both cost O(L N log N), where W₂ itself needs a linear program.
+"""
 
 from __future__ import annotations
 
@@ -20,6 +28,7 @@ from torchslice.slicing.slicer import Directions, Slicer
 from torchslice.transport.pair import pair_field, plain_pair
 from torchslice.transport.problem import SlicedProblem
 
+# Each direction keeps several tables with an entry for each bin, so this cap bounds their memory.
 _MAX_BINS = 1 << 20
 
 
@@ -108,7 +117,7 @@ class SlicedDiscrepancy(Stored, nn.Module):
             directions = self.slicer.draw(pair[0].points, self.shards).directions
             field, cost = pair_field(*pair, directions)
             if not math.isfinite(cost.item()):
-                # The kernel has met every value already, so only now is there something to find.
+                # Any NaN or infinity shows in the cost, so the points are searched only now.
                 checked_pair(x, target, self.shards, values=True)
             return Discrepancy(field, cost, pair[0], self.shards)
         problem = self.problem(*checked_pair(x, target, self.shards, values=False))

@@ -1,8 +1,15 @@
-"""A cloud measured against the target's local scale, which projections cannot see.
+"""A nearest-neighbour two-sample test, for the fine detail that projections cannot see.
 
-The local scale at a target point is the distance to its eighth neighbour. A gap is the distance
-to the nearest point of the other cloud, in that scale. The target's own points, each left out in
-turn, show what gaps a fresh sample would have.
+A ring and a slightly blurred ring have nearly the same projections. So distances are also measured
+in the target's local scale, as in k-nearest-neighbour precision and recall.
+The scale is set at "marks", a subsample of the target that is no larger than the swarm:
+
+    s(y) = the distance from mark y to its eighth nearest mark,
+    gap(x) = the distance from particle x to the target, over s at the nearest mark,
+    hole(y) = the distance from mark y to the nearest particle, over s(y).
+
+The target's own points, each left out in turn, show what a fresh sample would score. The "smear" is
+the mean gap or hole over that score, and a "stray" is a particle with an outlying gap.
 """
 
 from __future__ import annotations
@@ -23,16 +30,18 @@ from torchslice.laws.reading import Law
 from torchslice.slicing.verdict import STRAY_GAP, Shape
 from torchslice.transport.assignment.representatives import on_host
 
+# More neighbours give a steadier scale, and fewer resolve finer detail.
 _NEIGHBOURS = 8
 # In more dimensions a tree prunes too little to beat a matrix product.
 _TREE_DIMENSION = 8
-# The most points that set the local scale, that are judged, and that are searched.
+# The most marks, particles judged, and target points searched. Larger samples would find finer
+# faults and rarer strays, and take longer.
 _MOST_MARKS, _MOST_PARTICLES, _MOST_POINTS = 2048, 8192, 2**17
 # The local scale, in standard deviations, at a point that the target holds many times over.
 _ATOM = 0.01
 # A mean gap this small is never a smear, however densely the target is sampled.
 _LEAST_GAP = 0.03
-# Beside sharp edges, a stray is this many times further off than all of a fresh sample.
+# Where the target has sharp edges, a gap this many times a fresh sample's largest is a stray's.
 _CLEARLY_OFF = 1.5
 
 Search = Callable[[NDArray, int], tuple[NDArray, NDArray]]
@@ -52,7 +61,7 @@ class _Sample(NamedTuple):
         return _Sample(self.points[rows], np.maximum(self.masses[rows], priorities[ranked[count]]))
 
     def mean(self, gaps: NDArray) -> float:
-        """Strays have a test of their own, so no one point may decide this."""
+        """The weighted mean of the gaps, clipped so that no single stray can decide it."""
         return float(np.average(np.minimum(gaps, STRAY_GAP), weights=self.masses))
 
 

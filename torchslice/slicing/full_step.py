@@ -1,4 +1,9 @@
-"""The longest step along the field that overshoots in no direction, 1/λ_max(mean θθᵀ)."""
+"""The longest step along the sliced field that overshoots in no direction.
+
+With ranks held fixed, the field is affine in x, with the Jacobian M = (1/L) Σ θθᵀ. So the step
+x − h g(x) is gradient descent on a quadratic, and no mode passes its goal if h ≤ 1/λ_max(M).
+On a device λ_max comes from the power method by repeated squaring, since `eigvalsh` would wait.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +14,8 @@ from torch.utils.weak import WeakIdKeyDictionary
 from torchslice._core.numerics import has_values
 from torchslice._core.torch_internals import tensor_version
 
-# A power of 2³² leaves an error of about 1e-10, however close the eigenvalues are.
+# 32 squarings leave an error of about 1e-10, however close the eigenvalues are. The power is
+# rescaled after every four, which is often enough to prevent underflow.
 _ROUNDS, _SQUARINGS = 8, 4
 _KNOWN = WeakIdKeyDictionary()
 
@@ -17,7 +23,7 @@ _KNOWN = WeakIdKeyDictionary()
 def _largest_eigenvalue(gram: Tensor) -> Tensor:
     if gram.is_cpu:
         return torch.linalg.eigvalsh(gram)[..., -1]
-    # eigvalsh would wait for the device. A high power projects onto the leading eigenvectors.
+    # A high power projects onto the leading eigenvectors.
     power = gram.detach() / gram.detach().trace()
     for _ in range(_ROUNDS):
         for _ in range(_SQUARINGS):
@@ -33,7 +39,7 @@ def _is_constant_on_device(tensor: Tensor) -> bool:
 
 
 def full_step(directions: Tensor, origin: Tensor | None = None) -> Tensor:
-    """For unit directions `(L, n)`, or on the CPU `(..., L, n)`, in float64.
+    """1/λ_max in float64, for unit directions `(L, n)`, or on the CPU `(..., L, n)`.
 
     On a device, the result is remembered until `origin`, the tensor they came from, changes.
     """

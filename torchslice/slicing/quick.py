@@ -1,4 +1,9 @@
-"""The quickest way to draw each kind of directions, which matters most on minibatches."""
+"""The quickest way to draw each kind of directions, which matters most on minibatches.
+
+A random frame is the Q factor of a Gaussian matrix, and LAPACK's QR would dominate a small call.
+Gram–Schmidt in a kernel replaces it in few dimensions. In many, Cholesky QR gives up to half a
+frame, and random plane rotations give whole ones (see `transport.cpu.frame_kernels`).
+"""
 
 from __future__ import annotations
 
@@ -41,8 +46,8 @@ def _partial_frame(
 def quickest(kind: str, count: int, dimension: int, *, same: bool) -> Drawer:
     """A function of the count, the dimension, a dtype and a generator, that gives unit rows.
 
-    With `same`, they are those of `directions.KINDS[kind]`, to rounding. Without, frames in high
-    dimension are others, which are as orthonormal and whose directions are as uniform.
+    With `same`, they equal those of `directions.KINDS[kind]`, to rounding. Without it, frames in
+    high dimension come from a faster method. They are still orthonormal, and each row is uniform.
     """
     plain = partial(_plain, kind)
     if kind == "low_discrepancy" and count > dimension and dimension in (2, 3):

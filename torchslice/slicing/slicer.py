@@ -34,7 +34,10 @@ class Draw(NamedTuple):
 
 
 def default_count(dimension: int) -> int:
-    """Whole frames with at least 32 directions in all, but no more than 512 directions."""
+    """Whole frames with at least 32 directions in all, but no more than 512 directions.
+
+    Fewer would make the field noisy, and the time of a call grows in proportion to the count.
+    """
     return 1 if dimension == 1 else min(512, dimension * -(-32 // dimension))
 
 
@@ -183,6 +186,7 @@ class Slicer(Stored, nn.Module):
     def _given(
         self, chosen: Tensor, like: Tensor, dtype: torch.dtype, shards: Shards, step: bool
     ) -> Draw:
+        """The user's directions as unit rows, on the device of `like` and equal on all ranks."""
         dimension = like.shape[-1]
         if chosen.shape[1] != dimension:
             raise ValueError(

@@ -35,7 +35,7 @@ def new_stream(version: int, seed: int, draws: int) -> Tensor:
 def _advance(
     state: Any, request: Hashable, steps: int, draw: Callable[[Generator | None], Tensor]
 ) -> Tensor:
-    """`steps` draws, one below another, from a stream's NumPy view."""
+    """The next `steps` draws, concatenated. `state` is a NumPy view of the stream, and advances."""
     _, seed, position = state.tolist()
 
     def draw_from(first: int) -> Tensor:

@@ -1,4 +1,7 @@
-"""The sliced distance on directions of its own, which no plan, fit or controller has used."""
+"""The sliced distance on held-out directions, which no plan, fit or controller has used.
+
+A method can match the directions that it optimized on and still miss between them.
+"""
 
 from __future__ import annotations
 

@@ -2,7 +2,8 @@
 
 A law has arrived when each column's 1-D W₂ to the target, and the sliced distance over all
 columns, are within an allowance. All are in the target's standard deviations, so that no column
-hides behind its units. The allowance is the tolerance, widened by the noise of finite samples.
+hides behind its units. The allowance is the tolerance, widened by the noise of finite samples,
+which for N and M points is taken as min(2 √(1/N + 1/M), 1/4).
 
 A plan must also have the target's `Shape` at its local scale or, if it lands, a true `Landing`.
 """
@@ -25,7 +26,7 @@ from torchslice.laws.moments import inverse_size
 from torchslice.laws.reading import Law
 
 DEFAULT_TOLERANCE = 0.01
-# A handful of points has noise enough to excuse any miss, so no more than this is allowed for.
+# The cap on the allowance for noise, which for a handful of points would excuse any miss.
 MOST_NOISE = 0.25
 # Two samples of one law lie about this many deviations, times √(1/N + 1/M), apart.
 _NOISE_FACTOR = 2.0
@@ -33,7 +34,8 @@ _NOISE_FACTOR = 2.0
 _LANDED = 1e-4
 # A particle this many local scales from the target is a stray, and this share of them may be.
 STRAY_GAP, _STRAY_SHARE = 4.0, 1e-3
-# The mean gap may be this many times a fresh sample's, plus this much over √N.
+# The mean gap may be this many times a fresh sample's, plus this much over √N. Lower values would
+# fail true samples by chance, and higher ones would pass a visible blur.
 _SMEAR, _SMEAR_NOISE = 1.5, 3.0
 
 

@@ -1,4 +1,9 @@
-"""The sliced field from histograms: O(N), and across ranks it needs only their sum."""
+"""The sliced field from histograms, which approximates the exact one without a sort.
+
+For each direction, both clouds are counted into bins, the bins are matched (see `histogram`), and
+each particle reads its residual from its bin's affine map. That takes O(N), and since histograms
+add, ranks that share a law exchange only their tables.
+"""
 
 from __future__ import annotations
 
@@ -20,9 +25,11 @@ from torchslice.transport.levels import fixed_masses
 from torchslice.transport.normals import mixture_origin, mixture_slices
 from torchslice.transport.slices import sample_slices
 
+# The points that place a grid. They are sorted for each direction, and only quartiles are needed.
 _SAMPLE_SIZE = 128
+# Steps of the golden ratio spread that sample evenly, and follow no period in the data.
 _GOLDEN_FRACTION = 0.6180339887498949
-# The matching holds this many temporaries for each bin.
+# The matching holds about this many temporaries for each bin, which sets the size of a block.
 _BIN_COST = 16
 
 

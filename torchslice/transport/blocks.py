@@ -1,4 +1,7 @@
-"""Work through directions in blocks, so that memory does not grow with their number."""
+"""Work through directions in blocks, so that memory does not grow with their number.
+
+If gradients are needed, each block is checkpointed, and so is computed again in the backward pass.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +13,8 @@ from torch.utils.checkpoint import checkpoint
 
 from torchslice._core.torch_internals import is_under_torch_func
 
-# Projected values in one block. An accelerator needs larger blocks to stay busy.
+# Projected values in one block. Larger blocks take more memory and fewer calls, and an accelerator
+# needs them to stay busy.
 CPU_BLOCK_KEYS = 1 << 21
 DEVICE_BLOCK_KEYS = 1 << 24
 

@@ -1,4 +1,13 @@
-"""The gradients of the kernels' operators, with ranks held fixed."""
+"""The gradients of the kernels' operators, with ranks held fixed.
+
+The optimal plan is locally constant, so by the envelope theorem it needs no derivative. For a
+particle of weight wᵢ, and L directions,
+
+    ∂SW₂²/∂xᵢ = 2 wᵢ g(xᵢ),        ∂g(xᵢ)/∂xᵢ = (1/L) Σ θθᵀ.
+
+Both need only the field g, so no order is stored. The distance's gradient in the target is the
+field from the target to the source. All other gradients differentiate the torch path.
+"""
 
 from __future__ import annotations
 

@@ -1,8 +1,16 @@
 """Histograms of projections, and the transport between two of them, in plain torch.
 
-Bins are narrowest at the median and widen doubly logarithmically, so an outlier takes a far bin of
-its own and costs the bulk no resolution. Each bin keeps its mass, mean and variance, and is sent by
-an affine map to the mean and variance of the target over the same slice of mass.
+A projection at z scales from the median falls in a bin by the sign of z and by
+
+    log₂(1 + log₂(1 + |z|)).
+
+Bins are thus narrowest at the median, and an outlier takes a far bin and costs the bulk no
+resolution. Each bin keeps its mass w, mean m and deviation s. Let the target have m′ and s′ over
+the same slice of mass. The bin moves by the optimal map between two normal laws:
+
+    T(p) = m′ + (s′/s)(p − m),        at the cost w ((m − m′)² + (s − s′)²).
+
+Matching two moments keeps the points of a bin apart, where matching means would merge them.
 
 A grid `(B, L, 2)` holds each projection's centre and inverse scale, and moments `(B, L, bins, 4)`
 hold Σw, Σwd and Σwd² for the offsets d from that centre, padded to one SIMD vector.
@@ -19,16 +27,18 @@ from torchslice._core.devices import project
 from torchslice._core.numerics import safe_divide, safe_sqrt
 from torchslice.transport.levels import even_mass, fixed_masses, fractions, mass_levels
 
+# The bits of the float32 1.0, and the value of its last bit.
 ONE_BITS = 0x3F800000
 MANTISSA_STEP = 2.0**-23
 # log₂(1 + log₂(1 + z)) stays below this for z up to 2³¹ scales.
 WARP_RANGE = 5
 # A variance this far below the mean square is rounding error.
 _RESOLUTION = 1e-13
+# How far the grid's centre lies from the median, in scales. Any small, irregular number serves.
 _NUDGE = 0.00123
 # A float32 sum of more points than this would drift, so longer clouds are summed in runs.
 _RUN = 1 << 16
-# In units of the last place.
+# A bound on the rounding of a bin's sums, in units of the last place. A smaller spread counts as 0.
 _SUMMING_ERROR = 1000
 
 

@@ -1,4 +1,4 @@
-"""Carry on, with one warning, when Numba, llvmlite or OpenMP lacks something that we lean on."""
+"""Run a kernel, or fall back with one warning if Numba, llvmlite or OpenMP lacks what it needs."""
 
 from __future__ import annotations
 
@@ -44,7 +44,7 @@ def _is_from_a_compiler(error: Exception) -> bool:
 
 
 class KernelsUnavailableError(RuntimeError):
-    """From a kernel that has no stand-in of its own."""
+    """A kernel with no fallback cannot run, so its caller must switch to the torch path."""
 
 
 def kernels_work() -> bool:

@@ -1,4 +1,4 @@
-"""Masses and their running sums as int64, in units of 1/WHOLE.
+"""Masses and their running sums, the "levels", in fixed point: int64 in units of 1/WHOLE.
 
 Integers add exactly in any order. So a GPU's parallel scan gives a point of no weight no mass,
 levels keep more digits than float64 would, and a float32 run needs no float64 for them.
@@ -52,7 +52,7 @@ def pick(values: Tensor, index: Tensor) -> Tensor:
 
 
 def holder(edges: Tensor, queries: Tensor) -> Tensor:
-    """The first interval between sorted `edges` that reaches each query."""
+    """The index of the first interval between sorted `edges` that ends at or after each query."""
     rows = torch.broadcast_shapes(edges.shape[:-1], queries.shape[:-1])
     inner = edges[..., 1:-1].expand(*rows, -1).contiguous()
     return torch.searchsorted(inner, queries.expand(*rows, -1).contiguous())

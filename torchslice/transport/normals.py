@@ -1,6 +1,14 @@
 """The mean and variance of a projected Gaussian mixture over each particle's slice of mass.
 
-No formula here subtracts two nearly equal integrals, so float32 serves however thin the slices.
+The slice's ends a and b, its "cuts", are quantiles of the 1-D mixture. They come from a table of
+log odds and a fixed number of Newton steps. Between them, each component adds the moments of a
+truncated normal: with z = (y − μ)/σ,
+
+    ∫ y dF = μ (Φ(z_b) − Φ(z_a)) − σ (φ(z_b) − φ(z_a)).
+
+So the target is never sampled, and adds no noise. Where these differences would cancel, Simpson's
+rule replaces them, so float32 serves however thin the slices.
+
 Parameters are `(B, L, C, 1)` for C components, against cuts `(B, L, N + 1)` between the slices.
 """
 
@@ -16,7 +24,7 @@ from torchslice._core.numerics import safe_divide
 from torchslice.laws.mixture import GaussianMixture
 from torchslice.transport.levels import WHOLE, fixed_masses, fractions, holder, mass_levels, pick
 
-# The outermost cuts leave this much mass beyond them.
+# The outermost cuts leave this much mass beyond them, which keeps them finite.
 _TAIL = round(1e-15 * WHOLE)
 _PEAK = 1 / math.sqrt(2 * math.pi)
 
@@ -79,6 +87,8 @@ def _tails(levels: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 class _Components:
+    """A 1-D mixture for each direction. `masses` are its `weights` in fixed point."""
+
     def __init__(self, weights: Tensor, masses: Tensor, means: Tensor, scales: Tensor) -> None:
         self.weights, self.masses, self.means, self.scales = weights, masses, means, scales
 
@@ -98,6 +108,7 @@ class _Components:
         return steps, tails, (scores.square() / -2).exp() * _PEAK, whole - rest.sum(-2)
 
     def quantiles(self, levels: Tensor) -> Tensor:
+        """The cuts F⁻¹(levels), by interpolation in a table and then safeguarded Newton steps."""
         dtype, levels = self.means.dtype, levels.clamp(_TAIL, WHOLE - _TAIL)
         reach = torch.linspace(-8.5, 8.5, 65, dtype=dtype, device=levels.device)
         grid = (self.means + self.scales * reach).flatten(-2).sort(-1).values
@@ -121,6 +132,7 @@ class _Components:
         return cuts
 
     def slices(self, levels: Tensor, cuts: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and the variance between each two consecutive cuts."""
         steps, tails, densities, missing = self._terms(levels, cuts)
         lows, highs = cuts[..., :-1], cuts[..., 1:]
         # Moments are about a slice's middle, unless it reaches far out into a tail.

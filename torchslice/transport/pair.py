@@ -1,4 +1,4 @@
-"""The shortest way to the kernel, for a training loop's two minibatches.
+"""A fast path to the exact kernel, for the two minibatches of a training loop.
 
 On small clouds, reading the laws and preparing a `SlicedProblem` take longer than the transport.
 """

@@ -1,4 +1,13 @@
-"""Exact transport along directions, in plain differentiable torch.
+"""Exact 1-D optimal transport by sorting, in plain differentiable torch.
+
+On a line, the optimal plan is the monotone rearrangement. Sorted by its projection pᵢ = θᵀxᵢ,
+particle i holds the slice of mass from cᵢ₋₁ to cᵢ = w₁ + … + wᵢ. Let Tᵢ and Vᵢ be the mean and the
+variance of the target's quantile function over that slice. Then
+
+    W₂² = Σ wᵢ ((pᵢ − Tᵢ)² + Vᵢ),
+
+and the field adds (pᵢ − Tᵢ) θ for each direction. Tᵢ is the plan's barycentric projection, which
+gives each particle one image whatever the sizes and weights of the two laws.
 
 Points are `(B, N, n)`, weights are float64 `(B, N)` or None, and any `B` but the source points'
 may be 1. An order `(B, L, N)` lists the points by their projections, and is held fixed.
@@ -33,8 +42,9 @@ from torchslice.transport.levels import (
 )
 from torchslice.transport.slices import even_overlaps, sample_slices
 
-# The most target projections worth remembering between steps.
+# The most target projections that are kept between steps, which trades memory for half the sorts.
 PRESORT_KEYS = 1 << 24
+# An origin need only lie within the bulk, so a few points are enough to place it.
 _ORIGIN_SAMPLE = 31
 
 

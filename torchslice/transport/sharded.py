@@ -1,4 +1,9 @@
-"""The exact sliced field across ranks: each sorts all particles along a share of the directions."""
+"""The exact sliced field of laws whose points are spread over the ranks of a process group.
+
+A distributed sort would take many rounds. Here one all-to-all exchange transposes the work: each
+rank gets every particle's projection on its own share of the directions, and sorts those alone. A
+second exchange returns the residuals to the ranks that own the particles.
+"""
 
 from __future__ import annotations
 

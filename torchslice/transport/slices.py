@@ -1,7 +1,13 @@
 """The mean and variance of a 1-D sample over each source particle's slice of mass.
 
-A slice is the interval between two consecutive `levels`, along the last dimension. They are those
-of `transport.levels`, or float64 fractions from 0 to 1.
+A slice is the interval between two consecutive `levels` c, along the last dimension. They are those
+of `transport.levels`, or float64 fractions from 0 to 1. With the target's sorted atoms y and its
+levels d, the monotone plan (the north-west corner rule) and its barycentric projection are
+
+    πᵢⱼ = |[cᵢ₋₁, cᵢ] ∩ [dⱼ₋₁, dⱼ]|,        Tᵢ = Σⱼ πᵢⱼ yⱼ / (cᵢ − cᵢ₋₁).
+
+Merging the two lists of levels finds the N + M − 1 entries that can be positive, with no loop. A
+difference of running sums would be shorter, but would lose the digits of a thin slice.
 """
 
 from __future__ import annotations

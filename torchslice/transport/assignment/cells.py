@@ -1,4 +1,8 @@
-"""Orders a cloud's rows so that neighbours in the order are neighbours in space."""
+"""The leaf order of a balanced k-d tree, in which neighbouring rows are neighbours in space.
+
+A cell is split near the median of its widest axis. Unlike a space-filling curve on a fixed grid,
+this gives cells of equal counts for any density.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""`match`: its checks, its batches, and its one trip to the host."""
+"""`match`, the public solver of the linear assignment problem: the least Σ |xᵢ − y_σ(i)|².
+
+In one dimension, sorting solves it. Otherwise each pair of clouds goes to
+`cpu.assignment.multiscale`. Points on a device are copied to the host once for the whole batch.
+"""
 
 from __future__ import annotations
 

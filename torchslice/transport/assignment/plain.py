@@ -1,4 +1,8 @@
-"""The assignment where the kernels cannot be compiled: slower, and rougher on large clouds."""
+"""Linear assignment without the kernels: slower, and further from the optimum on large clouds.
+
+SciPy solves small clouds exactly. Larger ones start from the pairing of their k-d orders, and
+improve by block coordinate descent: each sweep cuts the pairs into blocks and solves each exactly.
+"""
 
 from __future__ import annotations
 
@@ -7,11 +11,13 @@ from numpy.typing import NDArray
 
 from torchslice.transport.assignment.cells import plain_cell_order
 
+# The largest exact problem, the size of a block, and the number of sweeps. Raising any of them
+# lowers the cost found. An exact solution takes cubic time, and the sweeps take linear time.
 _EXACT, _BLOCK, _SWEEPS = 2048, 128, 24
 
 
 def standardized(source: NDArray, target: NDArray) -> NDArray:
-    """Both clouds about the origin at one size, which keeps the optimum and cannot overflow."""
+    """Each cloud centred and scaled to unit size, which keeps the optimum and cannot overflow."""
     clouds = np.stack([source, target], dtype=np.float64)
     for points in clouds:
         points /= max(points.max(), -points.min()) or 1.0

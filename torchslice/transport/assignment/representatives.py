@@ -1,4 +1,10 @@
-"""Assignment between clouds of unequal counts or weights, through rows that stand for a law."""
+"""Assignment between clouds of unequal counts or weights, by reduction to equal ones.
+
+Systematic resampling along a k-d order turns a weighted law into equally weighted rows, one from
+each compact cell of equal mass. This is stratified sampling, so it follows the law more closely
+than independent draws would. A weighted source is likewise cut into parts of equal mass. `match`
+then pairs the parts with the rows, and each particle takes one of the rows that its parts got.
+"""
 
 from __future__ import annotations
 
@@ -11,7 +17,8 @@ from torchslice.laws.cloud import Cloud
 from torchslice.transport.assignment.cells import cell_order
 from torchslice.transport.assignment.matching import has_even_weights, match
 
-# A weighted particle is cut into parts of equal mass, this many on average.
+# A weighted particle is cut into parts of equal mass, this many on average. More parts follow the
+# weights more closely, and enlarge the assignment in proportion.
 _PARTS = 8
 # Up to this dimension a cell is small, and the point nearest its centre stands for it best.
 _CENTRAL_DIMENSION = 3
@@ -68,7 +75,7 @@ def on_host(cloud: Cloud, batch: torch.Size) -> tuple[NDArray, NDArray]:
 
 
 def resample(order: NDArray, masses: NDArray, count: int) -> NDArray:
-    """`count` rows at even steps of mass along `order`."""
+    """Systematic resampling: `count` rows at even steps of mass along `order`."""
     totals = masses[order].cumsum()
     return order[totals.searchsorted((np.arange(count) + 0.5) / count * totals[-1])]
 
@@ -88,7 +95,7 @@ def _represent(points: NDArray, masses: NDArray, count: int) -> NDArray:
 
 
 def _match_weighted(points: NDArray, masses: NDArray, places: NDArray) -> NDArray:
-    """Each particle takes the place, of those that its parts were given, nearest their mean."""
+    """Match the particles' parts to `places`. Of its parts' places, each takes the most central."""
     order, count = cell_order(points, 1), len(places)
     owners = resample(order, masses, count)
     given = match(points[owners], places).numpy()

@@ -1,4 +1,9 @@
-"""Bitonic sorting networks over SIMD registers. They have no branches, so no input is slow."""
+"""Batcher's bitonic sorting networks, over SIMD registers.
+
+A network is a fixed list of comparisons, and each puts the lesser of two places first. There are
+O(N log² N) of them, but a whole vector of comparisons is one min and one max instruction. There are
+no branches, so on short runs it beats quicksort, and no input is slow.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +15,8 @@ from numba import types
 from torchslice.transport.cpu.jit import intrinsic
 from torchslice.transport.cpu.vectors import VECTOR_BYTES, Vectors
 
+# A block is sorted whole, and takes half of the registers. A chunk is the step of a merge: a longer
+# one needs fewer scalar decisions, and more comparisons for each key.
 _BLOCK_VECTORS = 16 if VECTOR_BYTES == 64 else 8
 _CHUNK_VECTORS = 4
 BLOCK_BYTES = _BLOCK_VECTORS * VECTOR_BYTES

@@ -45,7 +45,7 @@ class Target(NamedTuple):
 
 
 def centred(points: Array) -> tuple[Array, Array | None]:
-    """The clouds from origins `(B, n)` of their own, or as they are if none lies far out."""
+    """The clouds less their origins, and those origins `(B, n)`; None if no cloud is far out."""
     origins = np.empty((len(points), points.shape[2]), points.dtype)
     if exact_kernels.find_origins(points, origins):
         return points - origins[:, None], origins.astype(np.float64)

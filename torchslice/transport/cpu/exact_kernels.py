@@ -1,4 +1,8 @@
-"""Exact transport, fused: project, sort, match and lift one direction at a time, in cache.
+"""Exact 1-D transport by sorting, in one fused kernel. `transport.ranked` has the equations.
+
+For one direction at a time, it projects both clouds, sorts them, finds each particle's residual
+θᵀx − T(θᵀx), and adds that along θ to the field ("lifts" it). Fusing these keeps the work in cache,
+where the torch path writes out an `(L, N)` array at every stage.
 
 An absent argument (weights, a presorted target) is an array with no rows.
 """
@@ -18,6 +22,8 @@ from torchslice.transport.cpu.projection import (
 )
 from torchslice.transport.cpu.sort import argsort, sort, workspace
 
+# A coordinate is far out if it is this many times its range from 0, which wastes three bits. A
+# lower value would save more digits, and copy more clouds.
 _FAR = 8
 
 

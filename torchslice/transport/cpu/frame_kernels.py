@@ -1,9 +1,13 @@
 """Random orthonormal frames in which every direction is exactly uniform on the sphere.
 
+`orthonormalize` is modified Gram–Schmidt with reorthogonalization, for few dimensions. `mix_frame`
+is a butterfly of random Givens rotations, for many.
+
 A uniform direction in 2m dimensions is (c a, s b), where a and b are uniform in m dimensions and
 c² = 1 − s² is Beta(m/2, m/2). So is (−s a, c b), which is orthogonal to it. Two frames of size m
-thus make one of size 2m, by m plane rotations. For an odd size, a reflection first takes the last
-axis to a uniform direction. In all that is n log n rotations, where QR takes n³ operations.
+thus make one of size 2m, by m plane rotations. For an odd size, a Householder reflection first
+takes the last axis to a uniform direction. In all that is n log n rotations of two rows, where QR
+takes n³ operations.
 """
 
 from __future__ import annotations

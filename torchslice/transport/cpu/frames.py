@@ -1,4 +1,4 @@
-"""Draw directions with little overhead."""
+"""Draw random frames through `frame_kernels`. `slicing.quick` chooses among these functions."""
 
 from __future__ import annotations
 
@@ -45,7 +45,7 @@ def turned_lines(
 
 @lru_cache(maxsize=4)
 def _basis(dimension: int, dtype: torch.dtype) -> Array:
-    """A frame with no relation to any data. Mixed along the axes, frames would suit some badly."""
+    """A fixed random frame to mix. Mixing the coordinate axes would suit some data badly."""
     return (
         directions.frames(dimension, dimension, torch_generator(0)).to(dtype).contiguous().numpy()
     )

@@ -1,4 +1,9 @@
-"""The two O(N) passes of `transport.histogram`, fused and tiled to stay in cache."""
+"""The two O(N) passes of `transport.histogram`, fused and tiled to stay in cache.
+
+`bin_moments` adds (w, wd, wd²) to the bin of each projection, for its offset d from the grid's
+centre. `binned_field` reads the residual a + b d from that bin's line, and adds it along the
+direction. It finds the bins again, so that no `(L, N)` table of them is stored.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""Turn one direction's projections into residuals from a sorted target, and find the cost."""
+"""Monotone 1-D transport between sorted projections: each particle's residual, and the cost.
+
+With equal sizes and weights, rank i goes to rank i. Otherwise the north-west corner rule walks
+along both lists of cumulative masses, the "levels", in O(N + M). Where particle i and atom j share
+the mass πᵢⱼ, the cost gains πᵢⱼ (pᵢ − yⱼ)², and the residual is the mean of pᵢ − yⱼ under πᵢ.
+"""
 
 from __future__ import annotations
 
@@ -58,6 +63,7 @@ def _holder(target_levels: Array, level: float) -> Any:
 
 @helper
 def _begin(levels: Array, target_levels: Array, rank: Any) -> Any:
+    """A walk that starts at `rank`: its rank, atom, level reached, running sum and cost."""
     reached = levels[rank - np.uintp(1)] if rank else 0.0
     return rank, _holder(target_levels, reached), reached, np.float64(0), np.float64(0)
 
@@ -72,7 +78,7 @@ def _step(
     end, gap = min(level, target_level), keys[rank] - values[atom]
     part = (end - reached) * gap
     sums[rank] = total = total + part
-    # Which slice ends first is a coin toss, so the walk computes its way on and never branches.
+    # A branch on which slice ends first would be mispredicted half the time, so masks replace it.
     stays = np.uintp(target_level < level)
     total = np.int64(np.float64(total).view(np.int64) & -np.int64(stays)).view(np.float64)
     return rank + np.uintp(1) - stays, atom + stays, end, total, cost + part * gap

@@ -1,5 +1,11 @@
 """The mean of a 1-D Gaussian mixture over each slice of mass, in float64 and in SIMD.
 
+The slices end at the quantiles F⁻¹(level), the "cuts". A table of F brackets each cut, and Halley's
+method refines it, with bisection as a safeguard. Halley's method converges cubically, and the F″
+that it needs comes almost free with F′. A slice's mean is then a difference, over its mass, of
+
+    ∫ y dF up to the cut = Σ w (μ Φ(z) − σ φ(z)),        z = (cut − μ)/σ.
+
 A mixture is an array `(3, C)`: weights that sum to exactly 1, means measured from its own mean,
 and standard deviations.
 """
@@ -14,11 +20,14 @@ from torchslice.transport.cpu.jit import REORDER, Array, helper, kernel
 from torchslice.transport.cpu.normal import REACH, normal_terms
 from torchslice.transport.cpu.vectors import use_full_width
 
+# Cuts that are refined together. They stay in the first-level cache, and wait for their slowest.
 _STRIP = 256
+# Table nodes for each component, a quarter of a deviation apart. A finer table saves Halley steps.
 NODES = 73
 _LEAST_LEVEL = 1e-15
 # Below this share of the mass beyond it, a difference of two integrals has too few digits left.
 _THIN_SLICE = 1e-8
+# Only a safeguard: enough for bisection alone to reach rounding.
 _MOST_STEPS = 100
 
 

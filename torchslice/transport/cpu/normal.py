@@ -1,4 +1,8 @@
-"""The normal density and tail to about 1e-14, in SIMD. The C library takes one number at a time."""
+"""The normal density and tail to about 1e-14, as polynomials that vectorize.
+
+The C library's `exp` and `erfc` take one number at a time. Here φ(z) comes from range reduction and
+a Taylor series, and the tail from a Chebyshev interpolant of the Mills ratio (1 − Φ(z))/φ(z).
+"""
 
 from __future__ import annotations
 

@@ -26,6 +26,7 @@ from torchslice.transport.cpu.vectors import item_bytes, use_full_width
 # Keys nearer zero than this are raised to it: a CPU that flushes denormals would erase the index.
 _SMALLEST_KEY = 2.0**-1000
 _ONE_BITS = 0x3FF << 52
+# Up to this length, insertion sort is quicker than a padded network.
 _SHORT_RUN = 24
 
 

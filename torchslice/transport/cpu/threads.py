@@ -26,7 +26,7 @@ Span = tuple[int, int]
 _Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 # Handing the GIL to another thread and back can cost as much as sorting this many keys.
 _KEYS_PER_THREAD = 30_000
-# A few tenths of a second.
+# A few tenths of a second of work. A longer job pays for extra threads, so that Ctrl-C can stop it.
 _LONG_JOB_KEYS = 1 << 25
 _RUNNING, _STOPPED = np.zeros(1, bool), np.ones(1, bool)
 

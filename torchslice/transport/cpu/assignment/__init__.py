@@ -1,1 +1,1 @@
-"""The kernels behind `ts.match`."""
+"""The kernels behind `ts.match`. `multiscale` is the entry, and uses all the others."""

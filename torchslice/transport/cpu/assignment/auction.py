@@ -1,7 +1,11 @@
-"""Bertsekas's auction, in which each point finds its two best offers in a tree of boxes.
+"""Bertsekas's auction algorithm with ε-scaling, for the linear assignment problem.
 
-Prices carry a correction any distance, so it mends the long chains that small blocks cannot.
-Its mean squared distance is at most its last step above the least.
+A point x without a partner finds the targets with the least and the second least |x − y|² + price.
+It takes the first from its holder, and raises its price by the difference plus ε, here the `step`.
+When every point has a partner, the mean squared distance is at most ε above the least.
+
+A tree of bounding boxes finds the two targets by branch and bound, so no cost matrix is formed.
+Prices carry a correction over any distance, so this mends long cycles that small blocks cannot.
 """
 
 from __future__ import annotations
@@ -12,8 +16,10 @@ from torchslice.transport.cpu.assignment.cells import cut
 from torchslice.transport.cpu.assignment.simd import LANES, children_below, lowest_bit
 from torchslice.transport.cpu.jit import Array, kernel
 
-# The last step, as a fraction of the mean squared distance.
+# The last ε, as a fraction of the mean squared distance. It bounds the excess cost, and a smaller
+# one takes more rounds.
 _GAP = 0.003
+# Each round divides ε by this. A larger factor takes fewer rounds, with more bids in each.
 _SHRINK = 5
 # The kernel returns this often, so that Ctrl-C is seen.
 _VISITS_PER_CALL = 2_000_000
@@ -31,7 +37,7 @@ def auction(x: Array, y: Array, order: Array, visits: int, first_visits: int) ->
 
     It gives up if the first round, which shows what the rest will take, needs over `first_visits`.
     """
-    count, (rows, tree, starts) = len(x), _plant(y)
+    count, (rows, tree, starts) = len(x), _build_tree(y)
     # Leaves and bidders are both numbered along the tree, each bidder by its present partner.
     bidders = np.empty_like(order)
     bidders[order] = np.arange(count)
@@ -61,7 +67,7 @@ def auction(x: Array, y: Array, order: Array, visits: int, first_visits: int) ->
     return improved
 
 
-def _plant(points: Array) -> tuple[Array, Array, Array]:
+def _build_tree(points: Array) -> tuple[Array, Array, Array]:
     """The points' order among the leaves, a row for each node, and where each level starts."""
     count, dimension = points.shape
     rows, run = np.arange(count)[None], LANES

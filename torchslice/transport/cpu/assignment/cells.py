@@ -1,4 +1,8 @@
-"""Cuts clouds into compact cells of equal counts."""
+"""Balanced k-d partitions: cuts clouds into compact cells of equal counts.
+
+Each cell is halved along its axis of greatest variance, by quickselect, in O(N log N) in all.
+Several clouds can be cut together along the same axes, so that their cells correspond.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +10,7 @@ import numpy as np
 
 from torchslice.transport.cpu.jit import Array, helper, kernel
 
-# The widest axis of a cell is judged from about this many of its points.
+# The widest axis of a cell is judged from about this many of its points. A near miss costs little.
 _SAMPLE = 24
 # More rows than this are only halved in one call, so that Ctrl-C is seen.
 _ROWS = 1 << 18

@@ -1,7 +1,8 @@
-"""The exact assignment of small clouds.
+"""The exact linear assignment of small clouds, by the method of Jonker and Volgenant.
 
-Shortest augmenting paths (Jonker and Volgenant) find the optimum from any prices of the columns.
-A short auction sets them first, since good prices keep the paths short.
+Each row in turn gets a column along the shortest augmenting path, which Dijkstra's search finds in
+the reduced costs cᵢⱼ + priceⱼ. The prices are the dual variables. This reaches the optimum from any
+prices, in O(N³) at worst. A short auction sets them first, since good prices keep the paths short.
 """
 
 from __future__ import annotations
@@ -31,7 +32,8 @@ from torchslice.transport.cpu.vectors import use_full_width
 LOW_DIMENSION = 8
 # Up to this count, an auction costs more than it saves.
 _NO_AUCTION = 64
-# Each round of the auction divides its step by this, and is cut short after so many bids a row.
+# Each round of the auction divides its ε by this, and stops after so many bids a row. More bids
+# give better prices, but the augmenting paths finish the last rows sooner.
 _SHRINK, _BIDS = 5.0, 6
 # A cost this many times the mean is an outlier's.
 _OUTLYING = 16

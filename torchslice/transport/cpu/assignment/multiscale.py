@@ -1,7 +1,9 @@
-"""The assignment of one pair of clouds: exact if they are small, and else from coarse to fine.
+"""Multiscale linear assignment of one pair of clouds, which is exact if they are small.
 
-Both clouds are cut alike into cells of equal counts. The cells' centres are paired, each pair of
-cells is cut again, and the finer pairing is improved, until the cells are single points.
+An exact solution needs N² costs and up to N³ steps. So both clouds are cut alike into k-d cells of
+equal counts, and only the cells' centres are paired exactly. Each pair of cells is then cut again,
+and the finer pairing is improved, until the cells are single points. `sweeps` improves it locally,
+and `auction` over long distances. Time and memory are nearly linear in N.
 """
 
 from __future__ import annotations
@@ -15,11 +17,14 @@ from torchslice.transport.cpu.assignment.dense import LOW_DIMENSION, solve_block
 from torchslice.transport.cpu.assignment.sweeps import project, random_axes, sweep, sweep_slabs
 from torchslice.transport.cpu.jit import Array
 
+# Cells into which each is cut. More would mean fewer levels, each with a worse start.
 _CHILDREN = 4
+# Sweeps at the finest level, and half of those at the others. Each further one gains less.
 _ROUNDS = 4
-# Sizes and depths. The sizes differ, so that no tear falls between the cells every time.
+# The size and depth of each pass of `sweep_slabs`. The sizes differ, so that a discontinuity of the
+# map does not fall on a border between cells every time.
 _SLABS = (63, 13), (59, 5), (47, 2), (61, 1)
-# If sweeps gained more than this fraction, the spacing of the points is a real part of the cost.
+# If the sweeps lowered the cost by less than this fraction, further work would not repay its time.
 _UNSETTLED = 0.01
 # Up to this count the auction runs to its end. Beyond, it goes on only if its first round is quick,
 # as it is for near copies. The visits are for each point.
@@ -73,7 +78,7 @@ def _exact(x: Array, y: Array) -> Array:
 
 
 def _improved(x: Array, y: Array, size: int, random: np.random.Generator) -> Array:
-    """A better order than row for row, of the centres of cells that hold `size` points."""
+    """Improve on the pairing of x[i] with y[i], which are centres of cells of `size` points."""
     (count, dimension), order = x.shape, np.arange(len(x))
     before = pair_costs(x, y, order).sum()
     # Coarse levels are cheap, and what they leave wrong is the hardest to mend later.

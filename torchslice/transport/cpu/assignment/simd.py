@@ -1,4 +1,7 @@
-"""The inner loops, in LLVM's portable vectors: Numba cannot vectorize a search for a least."""
+"""The inner loops of `dense` and `auction`, in LLVM's portable vectors.
+
+Each searches for a minimum and its index, which Numba cannot vectorize.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""Improves an assignment by cutting its pairs into small blocks, and solving each one exactly."""
+"""Block coordinate descent on an assignment: cut its pairs into blocks, and solve each exactly.
+
+A block's targets are permuted only among its own sources, so Σ |xᵢ − y_σ(i)|² never rises, and
+blocks can run in parallel. They are k-d cells along random axes, since most exchanges that help are
+between neighbours. Each sweep cuts differently, so that corrections cross the earlier borders.
+"""
 
 from __future__ import annotations
 
@@ -11,6 +16,7 @@ from torchslice.transport.cpu.assignment.dense import LOW_DIMENSION, solve_block
 from torchslice.transport.cpu.jit import Array
 from torchslice.transport.cpu.threads import run_parallel
 
+# Pairs in a block. A larger block finds longer cycles of exchanges, in up to cubic time.
 _BLOCK = 64
 # In many dimensions every pair is near many others, so only large blocks meet the right ones.
 _WIDE_BLOCK = 1024
@@ -79,6 +85,9 @@ def sweep_slabs(x: Array, y: Array, order: Array, size: int, depth: int) -> None
 
 
 def _group(x: Array, y: Array, order: Array, by: int, axes: Array, size: int) -> Array:
-    """Cells of pairs by their middles, starts or ends: where a map tears, only one end is near."""
+    """Order the pairs into cells by their midpoints, sources or targets, as `by` is 0, 1 or 2.
+
+    All three are needed: across a discontinuity of the map, two pairs are near at only one end.
+    """
     points = x if by % 3 == 1 else y.take(order, 0)
     return cell_order(project(points if by % 3 else points + x, axes), size)
