@@ -253,10 +253,10 @@ def checkpoints_of_other_threads() -> list[tuple[list[Any], Rerun | None]]:
 
 def _finds_nested_checkpoints(reentrant: bool) -> bool:
     """Differentiate one checkpoint inside another, and test what each of the three runs finds."""
-    runs = []
+    runs: list[tuple[list[Any], Rerun | None]] = []
 
     def checkpointed(function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-        options = {"use_reentrant": reentrant, "preserve_rng_state": False}
+        options: dict[str, Any] = {"use_reentrant": reentrant, "preserve_rng_state": False}
         return torch.utils.checkpoint.checkpoint(function, x.sin(), **options).sin()
 
     def innermost(x: Tensor) -> Tensor:
