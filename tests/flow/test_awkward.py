@@ -12,7 +12,7 @@ from sklearn.svm import SVC
 from torch import distributions as laws
 
 import torchslice as ts
-from torchslice.flow import arrival
+from torchslice.flow.fitting import verdict
 
 pytestmark = pytest.mark.filterwarnings("error")
 ONES = torch.ones(2, dtype=torch.float64)
@@ -104,7 +104,7 @@ def test_an_outlier_neither_hides_a_miss_nor_makes_one():
     target[0] = 1e6
 
     def fault(points):
-        return arrival.judge(ts.Cloud(points), ts.Cloud(target), ONES, 0, 0.1, True).fault()
+        return verdict.judge(ts.Cloud(points), ts.Cloud(target), ONES, 0, 0.1, True).fault()
 
     assert fault(other) is None
     other[0] = 1e6

@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchslice import Cloud
-from torchslice.flow import splines
-from torchslice.flow.samples import column_distances
+from torchslice.flow.fitting.samples import column_distances
+from torchslice.flow.transforms import splines
 
 gaps = st.floats(1e-2, 10)
 steps = st.lists(st.tuples(gaps, gaps), min_size=2, max_size=8)

@@ -4,8 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from torchslice.flow.stages import backwards, push
-from torchslice.flow.triangular import Triangular
+from torchslice.flow.transforms.stages import backwards, push
+from torchslice.flow.transforms.triangular import Triangular
 from torchslice.laws.mixture import GaussianMixture
 
 seeds = st.integers(0, 10**6)

@@ -3,29 +3,38 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, Self
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributions import Transform
 
 from torchslice._core.checks import check_count
 from torchslice._core.numerics import full_precision
+from torchslice._core.pickling import Stored
 from torchslice._core.progress import progress_bar
 from torchslice._core.seeds import check_seed, numpy_generator, torch_generator
-from torchslice.flow import ends, schema
-from torchslice.flow.applying import AppliedFlow
-from torchslice.flow.classes import fit_all
-from torchslice.flow.context import fitted_contexts
-from torchslice.flow.settings import Settings
+from torchslice._core.versions import FLOW
+from torchslice.flow import schema
+from torchslice.flow.base import Base
+from torchslice.flow.context import applied_context, fitted_contexts
+from torchslice.flow.fitting import ends
+from torchslice.flow.fitting.classes import fit_all
+from torchslice.flow.fitting.settings import Settings
 from torchslice.flow.transform import FlowTransform
+from torchslice.flow.transforms import stages
+from torchslice.flow.transforms.stages import Route
+from torchslice.flow.transforms.triangular import Triangular
+from torchslice.laws.arrays import as_points
 from torchslice.laws.cloud import Cloud
-from torchslice.laws.tables import column_names
+from torchslice.laws.tables import Names, column_names, in_order, is_table
 from torchslice.slicing.verdict import check_tolerance, has_converged
 
 
-class SlicedFlow(AppliedFlow):
+class SlicedFlow(Stored, nn.Module):
     """An invertible map from a source law to a target law, with an exact density.
 
     Between data and a distribution it warps each column, applies the triangular map of a Gaussian
@@ -54,6 +63,10 @@ class SlicedFlow(AppliedFlow):
     (True, torch.Size([3, 2]), torch.Size([5]))
     """
 
+    coordinate_errors: Tensor | None
+    class_means: Tensor | None
+    like: Tensor  # empty; it has the flow's device and the dtype of its samples
+
     def __init__(
         self,
         seed: int | None = None,
@@ -63,12 +76,46 @@ class SlicedFlow(AppliedFlow):
         shortest: bool | None = None,
         progress: bool = False,
     ) -> None:
-        super().__init__(None if seed is None else check_seed(seed))
+        super().__init__()
+        self.seed = None if seed is None else check_seed(seed)
         if shortest not in (None, True, False):
             raise ValueError(f"shortest must be True, False or None, got {shortest!r}.")
         self.max_layers = check_count(max_layers, "max_layers")
         self.tolerance = check_tolerance(tolerance)
         self.shortest, self.progress = shortest, progress
+        self.draws = 0
+        self.converged: bool | None = None
+        self.base_is_target = False
+        self._layout: schema.Layout = []
+        self._classes: dict[int, int] = {}
+        # Of the source's columns, the target's and the covariates'.
+        self._names: Sequence[Names | None] = [None, None, None]
+        self.register_buffer("like", torch.empty(0))
+        for name in schema.TABLES:
+            self.register_buffer(name, None)
+
+    @property
+    def dimension(self) -> int:
+        """The number of columns, n."""
+        self._check_fitted()
+        assert self.coordinate_errors is not None
+        return len(self.coordinate_errors)
+
+    @property
+    def depth(self) -> int:
+        """The number of sliced layers that the fit kept, in the class that has most."""
+        return max(stages.depth(self._route(k)) for k in set(self._classes.values()) or {0})
+
+    @property
+    def classes(self) -> tuple[int, ...]:
+        """The class labels of the fit, in order. It is empty if the context held none."""
+        return tuple(self._classes)
+
+    @property
+    def covariates(self) -> int:
+        """The number of covariates in the context of the fit."""
+        mixtures = stages.of_kind(self._route(0), Triangular)
+        return max((stage.context_units.shape[1] for stage in mixtures), default=0)
 
     def fit(self, source: Any, target: Any, *, context: Any = None) -> Self:
         """Fit the map afresh, and return the flow. Warns if it does not converge.
@@ -94,7 +141,7 @@ class SlicedFlow(AppliedFlow):
                 options = self.max_layers, self.tolerance, bool(shortest), covariates
                 atlas = fit_all(pair, contexts, Settings(*options, generator, tick))
             base = next((end for end in pair if not isinstance(end, Cloud)), None)
-            tables = {} if base is None else ends.Base.of(base)._asdict()
+            tables = {} if base is None else Base.of(base)._asdict()
 
         layout, tensors = schema.flatten(atlas.routes)
         self._adopt(layout, tensors | tables | atlas._asdict(), like, like.device)
@@ -144,11 +191,158 @@ class SlicedFlow(AppliedFlow):
         given = "".join(f", {name}={size}" for name, size in sizes.items() if size)
         return f"dimension={self.dimension}{given}, depth={self.depth}, converged={self.converged}"
 
-    def _base(self, method: str) -> ends.Base:
+    def _base(self, method: str) -> Base:
         self._check_fitted()
         if self.base_means is None:
             raise ValueError(
                 f"{method} needs a flow with a torch distribution at one end, but this one was "
                 "fitted between two clouds. Use fit(MultivariateNormal(...), points)."
             )
-        return ends.Base(*(getattr(self, name) for name in ends.Base._fields))
+        return Base(*(getattr(self, name) for name in Base._fields))
+
+    def _check_fitted(self) -> None:
+        if self.converged is None:
+            raise ValueError(
+                "This SlicedFlow is not fitted. Call fit(source, target), or load the state_dict "
+                "of a fitted one."
+            )
+
+    def _route(self, number: int) -> Route:
+        self._check_fitted()
+        return schema.route_of(number, self._layout, lambda name: getattr(self, name))
+
+    def _map(
+        self,
+        x: Any,
+        name: str,
+        *,
+        inverse: bool = False,
+        log_det: bool = False,
+        context: Any = None,
+    ) -> tuple[Tensor, Tensor]:
+        points, dtype = self._read(x, name, inverse)
+        image, log_dets = self._push(points, context, inverse, log_det)
+        return image.to(dtype), log_dets.to(dtype)
+
+    def _push(
+        self, points: Tensor, context: Any, inverse: bool, log_det: bool
+    ) -> tuple[Tensor, Tensor]:
+        """The images of points (..., n), and log|det J| (...) or zeros, in float64."""
+        batch, rows = points.shape[:-1], points.reshape(-1, self.dimension).double()
+        context = in_order(context, self._names[2], "context")
+        context = applied_context(context, batch, self.like, self.covariates, bool(self._classes))
+
+        def follow(number: int, rows: Tensor, covariates: Tensor | None) -> tuple[Tensor, Tensor]:
+            route = stages.backwards(self._route(number)) if inverse else self._route(number)
+            return stages.push(route, rows, covariates, log_det=log_det)
+
+        if context is None or self.class_means is None:
+            image, log_dets = follow(0, rows, context)
+        else:
+            start, end = self.class_means.flip(0) if inverse else self.class_means
+            image, log_dets = torch.zeros_like(rows), torch.zeros_like(rows[:, 0])
+            for label in context.unique().tolist():
+                index, own = self._place_of(label), (context == label).nonzero()[:, 0]
+                moved, logs = follow(self._classes[label], rows[own] - start[index], None)
+                image = image.index_put((own,), moved + end[index])
+                log_dets = log_dets.index_put((own,), logs)
+        return image.reshape(points.shape).contiguous(), log_dets.reshape(batch)
+
+    def _place_of(self, label: int) -> int:
+        if label not in self._classes:
+            shown = ", ".join(map(str, self.classes[:12])) + ", …" * (len(self.classes) > 12)
+            raise ValueError(f"context has class {label}, but the fit saw only {shown}.")
+        return self.classes.index(label)
+
+    def _read(self, x: Any, name: str, at_target: bool) -> tuple[Tensor, torch.dtype]:
+        """Points (..., n) on the flow's device, and the dtype of what is computed from them."""
+        size = self.dimension
+        if isinstance(x, Cloud):
+            raise ValueError(f"{name} must be points, got a Cloud. Pass {name}.points.")
+        if is_table(x):
+            x = as_points(in_order(x, self._names[at_target], name), name).to(self.like.device)
+        elif not isinstance(x, Tensor):
+            rank = np.ndim(x)
+            x = as_points(np.atleast_2d(x), name).to(self.like.device)
+            x = x if rank > 1 else x[0]
+        if x.shape[-1:] != (size,) or x.is_complex():
+            raise ValueError(
+                f"{name} must be real with shape (..., {size}), as in the fit, "
+                f"got {x.dtype} with shape {tuple(x.shape)}."
+            )
+        if x.device != self.like.device:
+            raise ValueError(
+                f"{name} is on {x.device} but the flow is on {self.like.device}. "
+                "Move one of them with .to()."
+            )
+        return x, x.dtype if x.is_floating_point() else self.like.dtype
+
+    def _adopt(
+        self, layout: schema.Layout, tensors: dict[str, Any], like: Tensor, device: torch.device
+    ) -> None:
+        for name in [name for name in self._buffers if name.startswith("stage")]:
+            delattr(self, name)
+        self._layout = layout
+        # Tensors born in inference mode could never again take part in a backward pass.
+        with torch.inference_mode(False):
+            self.like = torch.empty(0, dtype=like.dtype, device=device)
+            for shapes in schema.TABLES, *schema.stage_shapes(layout):
+                for name in shapes:
+                    if (value := tensors.get(name)) is not None:
+                        value = value.detach().to(device, torch.float64, copy=True).contiguous()
+                    self.register_buffer(name, value)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        def keep_precision(tensor: Tensor) -> Tensor:
+            moved = fn(tensor)
+            same = tensor is self.like or moved.dtype == tensor.dtype
+            return moved if same else tensor.to(moved.device)
+
+        with torch.inference_mode(False):
+            return super()._apply(keep_precision, recurse)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        plain = {name: getattr(self, name) for name in schema.SCALARS}
+        for name, value in ({"format_version": FLOW.version} | plain).items():
+            if value is not None:
+                destination[prefix + name] = torch.tensor(value, device="cpu")
+        if self.converged is not None:
+            lists = self._layout, list(self._classes.items())
+            for (name, width), rows in zip(schema.LISTS.items(), lists, strict=True):
+                table = torch.tensor(rows, dtype=torch.int64, device="cpu")
+                destination[prefix + name] = table.reshape(len(rows), width)
+            destination[prefix + "names"] = schema.encode_names(self._names)
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+
+    def _load_from_state_dict(
+        self,
+        state_dict: dict[str, Any],
+        prefix: str,
+        local_metadata: dict[str, Any],
+        strict: bool,
+        missing_keys: list[str],
+        unexpected_keys: list[str],
+        error_msgs: list[str],
+    ) -> None:
+        state = {k.removeprefix(prefix): v for k, v in state_dict.items() if k.startswith(prefix)}
+        known = {"format_version", "like", "names", *schema.SCALARS, *schema.LISTS, *schema.TABLES}
+        if not known & state.keys():
+            unexpected_keys += [prefix + name for name in state]
+            missing_keys.append(prefix + "format_version")
+            return
+        if FLOW.check(state.get("format_version"), "This SlicedFlow state") < FLOW.version:
+            state = schema.from_version_1(state)
+        schema.check(state)
+        fitted = "converged" in state
+        layout, classes = [state[name].tolist() for name in schema.LISTS] if fitted else ([], [])
+        known.update(*schema.stage_shapes(layout))
+        unexpected_keys += [prefix + name for name in state if name not in known]
+
+        self._names = schema.decode_names(state["names"]) if fitted else [None, None, None]
+        assign = local_metadata.get("assign_to_params_buffers", False)
+        self._adopt(layout, state, state["like"], (state["like"] if assign else self.like).device)
+        self._classes = dict(classes)
+        self.converged = bool(state["converged"]) if fitted else None
+        self.base_is_target = bool(state["base_is_target"])
+        if "seed" in state:
+            self.seed, self.draws = int(state["seed"]), int(state["draws"])

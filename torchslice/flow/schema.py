@@ -13,8 +13,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslice.flow.ends import Base
-from torchslice.flow.stages import (
+from torchslice.flow.base import Base
+from torchslice.flow.transforms.stages import (
     Columns,
     Inverse,
     Patches,
@@ -24,7 +24,7 @@ from torchslice.flow.stages import (
     Slices,
     Stretch,
 )
-from torchslice.flow.triangular import Triangular
+from torchslice.flow.transforms.triangular import Triangular
 
 Shape = tuple[int | str, ...]
 Layout = Sequence[Sequence[int]]
@@ -44,6 +44,16 @@ BASE: dict[str, Shape] = dict(zip(Base._fields, [("C",), ("C", "n"), ("C", "n", 
 TABLES: dict[str, Shape] = {"coordinate_errors": ("n",), "class_means": (2, "G", "n"), **BASE}
 SCALARS = ("converged", "base_is_target", "seed", "draws")
 LISTS = {"layout": 3, "classes": 2}  # and their widths
+VERSION_1_TABLES: dict[str, Shape] = {
+    "centres": (2, "n"),
+    "scales": (2, "n"),
+    "entry_knots": (2, "n", "J"),
+    "axes": ("n", "n"),
+    "stretches": ("n",),
+    "frames": ("L", "k", "n"),
+    "knots": ("L", 2, "k", "K"),
+    "exit_knots": (2, "n", "J"),
+}
 
 
 def flatten(routes: Sequence[Route]) -> tuple[Layout, dict[str, Tensor]]:
@@ -146,3 +156,29 @@ def check(state: dict[str, Any]) -> None:
         sizes = check_tables(state, shapes, n=size)
         if "m" in sizes and sizes["m"] != sizes["d"] + sizes["k"]:
             raise damaged(next(iter(shapes)), "does not fit the rest")
+
+
+def pop_version_1_stages(tables: dict[str, Any]) -> tuple[Layout, dict[str, Tensor]]:
+    centres, scales, entry, axes, stretches, frames, knots, last = map(tables.pop, VERSION_1_TABLES)
+    route: Route = [
+        Rescale(centres[0], scales[0]),
+        Columns(entry),
+        Stretch(axes, stretches),
+        Slices(frames, knots),
+        Columns(last),
+        Inverse(Rescale(centres[1], scales[1])),
+    ]
+    return flatten([route])
+
+
+def from_version_1(state: dict[str, Any]) -> dict[str, Any]:
+    """A state_dict of version 1, in version 2."""
+    if not state.keys() & {"converged", *VERSION_1_TABLES}:
+        return state
+    check_tables(state, VERSION_1_TABLES)
+    state = dict(state)
+    layout, stages = pop_version_1_stages(state)
+    state["layout"] = torch.tensor(layout, device="cpu")
+    state["classes"] = torch.empty(0, 2, dtype=torch.int64, device="cpu")
+    state["names"] = encode_names([None, None, None])
+    return state | stages

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from torchslice._core.seeds import torch_generator
-from torchslice.flow import ends, fitting, samples
-from torchslice.flow.settings import FEWEST_POINTS, Settings
-from torchslice.flow.stages import Route
+from torchslice.flow.fitting import ends, samples, strategy
+from torchslice.flow.fitting.settings import FEWEST_POINTS, Settings
+from torchslice.flow.transforms.stages import Route
 from torchslice.laws.cloud import Cloud
 from torchslice.laws.moments import moments, units
 from torchslice.laws.reading import Law
@@ -35,10 +35,10 @@ class Atlas(NamedTuple):
 def fit_all(laws: list[Law], contexts: list[Tensor | None], settings: Settings) -> Atlas:
     seed = int(torch.randint(2**62, (), generator=settings.generator, device="cpu"))
 
-    def fit(pair: list[Law]) -> fitting.Outcome:
+    def fit(pair: list[Law]) -> strategy.Outcome:
         # One shuffle for both ends: a cloud fitted to itself then gives the identity.
         source, target = _each(pair, lambda _, cloud: ends.shuffled(cloud, torch_generator(seed)))
-        return fitting.fit(source, target, settings)
+        return strategy.fit(source, target, settings)
 
     labels: dict[int, Tensor] = {}
 
@@ -102,7 +102,7 @@ def _unusual(residuals: Cloud, labels: Tensor) -> list[int]:
 
 
 def _fit_classes(
-    laws: list[Law], labels: dict[int, Tensor], fit: Callable[[list[Law]], fitting.Outcome]
+    laws: list[Law], labels: dict[int, Tensor], fit: Callable[[list[Law]], strategy.Outcome]
 ) -> Atlas:
     counts = _count(labels)
     like = next(law.points for law in laws if isinstance(law, Cloud))

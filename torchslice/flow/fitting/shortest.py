@@ -6,10 +6,10 @@ import itertools
 
 from torch import Tensor
 
-from torchslice.flow import coordinates, knots, samples, stopping
-from torchslice.flow.layers import Layer, as_route, grow
-from torchslice.flow.settings import FEWEST_POINTS, Fitted, Settings, can_spare, split
-from torchslice.flow.stages import Columns, Inverse, Route, Slices, Stretch, moved
+from torchslice.flow.fitting import affine, knots, samples, stopping
+from torchslice.flow.fitting.layers import Layer, as_route, grow
+from torchslice.flow.fitting.settings import FEWEST_POINTS, Fitted, Settings, can_spare, split
+from torchslice.flow.transforms.stages import Columns, Inverse, Route, Slices, Stretch, moved
 from torchslice.laws.cloud import Cloud
 
 JUDGES = 1024  # held-out points of each end that are compared pair by pair
@@ -17,7 +17,7 @@ JUDGES = 1024  # held-out points of each end that are compared pair by pair
 
 def fit_shortest(source: Cloud, target: Cloud, settings: Settings, *, smooth: bool) -> Fitted:
     """`smooth` keeps the map of each column as plain as it can be, for the sake of a density."""
-    units = coordinates.choose_units(source, target)
+    units = affine.choose_units(source, target)
     index = units.sliced.nonzero()[:, 0]
     if not len(index):
         return Fitted.plain([units.source, Inverse(units.target)])
@@ -46,12 +46,12 @@ def fit_shortest(source: Cloud, target: Cloud, settings: Settings, *, smooth: bo
             Inverse(units.target),
         ]
 
-    start, goal = coordinates.without_outliers(x), coordinates.without_outliers(y)
+    start, goal = affine.without_outliers(x), affine.without_outliers(y)
     if min(x.size, y.size) < FEWEST_POINTS:
-        return Fitted.plain(finish(x, y, coordinates.match_covariances(start, goal), []))
+        return Fitted.plain(finish(x, y, affine.match_covariances(start, goal), []))
 
     (start_fit, start_held), (goal_fit, goal_held) = split(start), split(goal)
-    stretch = coordinates.match_covariances(start_fit, goal_fit)
+    stretch = affine.match_covariances(start_fit, goal_fit)
     layers, cut_short = stopping.best_layers(
         grow(moved([stretch], start_fit), goal_fit, settings),
         moved([stretch], samples.head(start_held, JUDGES)),
@@ -60,7 +60,7 @@ def fit_shortest(source: Cloud, target: Cloud, settings: Settings, *, smooth: bo
     )
     trial = finish(split(x)[0], split(y)[0], stretch, layers)
     if not (can_spare(x) and can_spare(y)):
-        stretch = coordinates.match_covariances(start, goal)
+        stretch = affine.match_covariances(start, goal)
         layers = list(itertools.islice(grow(moved([stretch], start), goal, settings), len(layers)))
     layers = stopping.invertible_part(layers, moved([stretch], samples.head(start, 256)).points)
     route = finish(x, y, stretch, layers)

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 from torch import Generator
 
-from torchslice.flow import samples
-from torchslice.flow.stages import Route
+from torchslice.flow.fitting import samples
+from torchslice.flow.transforms.stages import Route
 from torchslice.laws.cloud import Cloud
 
 FEWEST_POINTS = 10  # below this nothing can be held out

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchslice.flow.mixtures import PRICE, WIDENINGS, Rows, Rung, improve, ladder
-from torchslice.flow.settings import Settings
+from torchslice.flow.fitting.mixtures import PRICE, WIDENINGS, Rows, Rung, improve, ladder
+from torchslice.flow.fitting.settings import Settings
 from torchslice.laws.mixture import GaussianMixture
 
 MOST_LADDERS = 4

@@ -11,9 +11,10 @@ import math
 import torch
 from torch import Tensor
 
-from torchslice.flow import ends, samples, stages
-from torchslice.flow.settings import FEWEST_POINTS, Settings
-from torchslice.flow.stages import Route
+from torchslice.flow.fitting import ends, samples
+from torchslice.flow.fitting.settings import FEWEST_POINTS, Settings
+from torchslice.flow.transforms import stages
+from torchslice.flow.transforms.stages import Route
 from torchslice.laws.cloud import Cloud
 from torchslice.laws.moments import is_constant, moments, units
 from torchslice.laws.reading import Law

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchslice.flow import samples
-from torchslice.flow.mixtures import LEAST_VARIANCE
-from torchslice.flow.stages import Rescale, Stretch
+from torchslice.flow.fitting import samples
+from torchslice.flow.fitting.mixtures import LEAST_VARIANCE
+from torchslice.flow.transforms.stages import Rescale, Stretch
 from torchslice.laws.cloud import Cloud
 from torchslice.laws.moments import expectation
 

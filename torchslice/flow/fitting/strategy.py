@@ -7,12 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchslice.flow import arrival, coordinates, ends, samples
-from torchslice.flow.columns import fit_columns
-from torchslice.flow.normalizing import fit_normalizing
-from torchslice.flow.settings import FEWEST_POINTS, Fitted, Settings, split
-from torchslice.flow.shortest import fit_shortest
-from torchslice.flow.stages import Columns, Rotate, Route, backwards, moved
+from torchslice.flow.fitting import affine, ends, samples, verdict
+from torchslice.flow.fitting.gaussianization import fit_normalizing
+from torchslice.flow.fitting.settings import FEWEST_POINTS, Fitted, Settings, split
+from torchslice.flow.fitting.shortest import fit_shortest
+from torchslice.flow.fitting.warps import fit_columns
+from torchslice.flow.transforms.stages import Columns, Rotate, Route, backwards, moved
 from torchslice.laws.cloud import Cloud
 from torchslice.laws.moments import moments, units
 from torchslice.laws.reading import Law
@@ -65,7 +65,7 @@ def _warp(law: Law, settings: Settings) -> Route:
     if not isinstance(law, Cloud):
         return []
     discrete = samples.is_discrete(law)
-    rescale = coordinates.robust_units(law, discrete)
+    rescale = affine.robust_units(law, discrete)
     knots, _ = fit_columns(*split(moved([rescale], law)), discrete, settings, jointly=False)
     return [rescale, Columns(knots)]
 
@@ -102,8 +102,8 @@ def _through_normal(source: Law, target: Law, settings: Settings) -> Outcome:
 def _slopes(law: Law, route: Route, settings: Settings) -> Tensor:
     """The regression (n, n) of the standardized columns on their standard normal images."""
     given = settings.covariates if isinstance(law, Cloud) else 0
-    cloud = samples.head(ends.stand_in(law, arrival.JUDGED, settings.generator), arrival.JUDGED)
-    points = coordinates.without_outliers(samples.columns(cloud, slice(given, None)))
+    cloud = samples.head(ends.stand_in(law, verdict.JUDGED, settings.generator), verdict.JUDGED)
+    points = affine.without_outliers(samples.columns(cloud, slice(given, None)))
     centre, deviation = moments(points, samples.ALONE)
     standard = points.standardized(centre, units(centre, deviation)).points
     return (standard.T * cloud.probabilities) @ moved(route, cloud, given).points[:, given:]
@@ -111,16 +111,16 @@ def _slopes(law: Law, route: Route, settings: Settings) -> Tensor:
 
 def _judged(fitted: Fitted, source: Law, target: Law, settings: Settings) -> Outcome:
     given, clouds = settings.covariates, [w for w in (source, target) if isinstance(w, Cloud)]
-    errors, problem = arrival.check(fitted.route, source, target, settings, held_out=False)
+    errors, problem = verdict.check(fitted.route, source, target, settings, held_out=False)
     normalizing = isinstance(source, Cloud) and not isinstance(target, Cloud)
     if problem and normalizing and not samples.is_discrete(clouds[0])[given:].any():
         # The fitted rows of a small table map too near the centre, although its law is right.
         route = backwards(fitted.route)
-        problem = arrival.check(route, target, source, settings, held_out=False)[1]
+        problem = verdict.check(route, target, source, settings, held_out=False)[1]
     if not problem and clouds and min(cloud.size for cloud in clouds) >= FEWEST_POINTS:
         start, goal = (split(w)[1] if isinstance(w, Cloud) else w for w in (source, target))
         if sampling_noise(start, goal, samples.ALONE) < ENOUGH:  # or they could tell nothing
-            problem = arrival.check(fitted.trial, start, goal, settings, held_out=True)[1]
+            problem = verdict.check(fitted.trial, start, goal, settings, held_out=True)[1]
     if fitted.cut_short and not problem:
         problem = (
             f"held-out points were still gaining at max_layers={settings.max_layers}. Raise it"

@@ -11,14 +11,13 @@ import itertools
 import torch
 from torch import Tensor
 
-from torchslice.flow import coordinates, ends, knots, mixtures, samples, stopping, subspace, warps
-from torchslice.flow.blending import Blend, blend
-from torchslice.flow.columns import fit_columns
-from torchslice.flow.layers import as_route, grow
-from torchslice.flow.patches import fit_patches
-from torchslice.flow.settings import Fitted, Settings, split
-from torchslice.flow.stages import Columns, Rescale, Route, backwards, moved
-from torchslice.flow.triangular import Triangular
+from torchslice.flow.fitting import affine, ends, knots, mixtures, pca, samples, stopping, warps
+from torchslice.flow.fitting.layers import as_route, grow
+from torchslice.flow.fitting.patches import fit_patches
+from torchslice.flow.fitting.settings import Fitted, Settings, split
+from torchslice.flow.fitting.stacking import Blend, blend
+from torchslice.flow.transforms.stages import Columns, Rescale, Route, backwards, moved
+from torchslice.flow.transforms.triangular import Triangular
 from torchslice.laws.cloud import Cloud
 
 BLURS = 0.02, 0.08  # the least and the most noise that makes a discrete column continuous
@@ -52,14 +51,16 @@ class _Fit:
     def __init__(self, data: Cloud, settings: Settings) -> None:
         self.data, self.settings, given = data, settings, settings.covariates
         self.own = own = slice(given, None)
-        wide = data.dimension - given > subspace.WIDE
+        wide = data.dimension - given > pca.WIDE
         discrete = samples.is_discrete(data)
         self.image = wide and bool(discrete[own].double().mean() > 0.5)
         discrete[own] |= self.image  # its pixels are all alike
-        self.units = coordinates.robust_units(data, discrete)
+        self.units = affine.robust_units(data, discrete)
         standard = moved([self.units], data)
         discrete[:given] &= ~standard.points[:, :given].any(0)
-        self.knots, detail = fit_columns(*split(standard), discrete, settings, jointly=not wide)
+        self.knots, detail = warps.fit_columns(
+            *split(standard), discrete, settings, jointly=not wide
+        )
         self.discrete = discrete[own].nonzero()[:, 0]
 
         warped = moved([Columns(self.knots)], standard)
@@ -72,7 +73,7 @@ class _Fit:
         self.before: Route = [] if detail is None else [Columns(detail[:, own])]
         self.frame = data.points.new_ones(data.dimension - given).diag()
         if wide:
-            found = subspace.principal_subspace(*split(samples.columns(warped, own)))
+            found = pca.principal_subspace(*split(samples.columns(warped, own)))
             self.before, self.frame = [found.rescale, found.stretch], found.frame
         along = moved(self.before, warped, given).points[:, own] @ self.frame.T
         self.reduced = warped.with_points(torch.cat([warped.points[:, :given], along], 1))

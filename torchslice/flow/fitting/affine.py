@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchslice.flow import samples
-from torchslice.flow.stages import Rescale, Stretch
+from torchslice.flow.fitting import samples
+from torchslice.flow.transforms.stages import Rescale, Stretch
 from torchslice.laws.cloud import Cloud
 from torchslice.laws.moments import is_constant, moments
 

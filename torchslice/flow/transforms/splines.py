@@ -57,7 +57,7 @@ def _suits_the_kernel(x: Tensor) -> bool:
 def evaluate(pieces: Tensor, x: Tensor, log_slopes: list[Tensor] | None = None) -> Tensor:
     """Map row i of x (k, N) by spline i. Appends Σᵢ log slope (N,) to `log_slopes`, if given."""
     if log_slopes is None and _suits_the_kernel(x):
-        kernel = import_module("torchslice.flow.spline_kernel").evaluate
+        kernel = import_module("torchslice.flow.transforms.spline_kernel").evaluate
         return torch.from_numpy(kernel(pieces.contiguous().numpy(), x.contiguous().numpy()))
     starts, values, slopes, bends = pieces.unbind()
     index = torch.searchsorted(starts[:, 1:].contiguous(), x.detach().contiguous(), right=True)

@@ -12,8 +12,8 @@ from typing import NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from torchslice.flow import splines
-from torchslice.flow.triangular import Triangular
+from torchslice.flow.transforms import splines
+from torchslice.flow.transforms.triangular import Triangular
 from torchslice.laws.cloud import Cloud
 
 CHUNK = 16_384  # points that pass through all the stages together, to stay in cache

@@ -10,9 +10,9 @@ import torch
 from torch import Generator, Tensor
 
 from torchslice.directions import frames
-from torchslice.flow import knots, samples
-from torchslice.flow.settings import Settings
-from torchslice.flow.stages import Patches, Route, moved
+from torchslice.flow.fitting import knots, samples
+from torchslice.flow.fitting.settings import Settings
+from torchslice.flow.transforms.stages import Patches, Route, moved
 from torchslice.laws.cloud import Cloud
 
 SIZE = 8  # columns in a patch

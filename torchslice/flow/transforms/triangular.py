@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from torchslice._core.numerics import has_values
-from torchslice.flow import splines
+from torchslice.flow.transforms import splines
 from torchslice.laws.mixture import GaussianMixture
 
 FLOOR = 1e-20  # δ

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Generator, Tensor
-from torch.distributions import MultivariateNormal
 
-from torchslice.flow import samples
-from torchslice.flow.stages import Rescale, Route, Stretch
-from torchslice.flow.triangular import Triangular
+from torchslice.flow.base import Base
+from torchslice.flow.fitting import samples
+from torchslice.flow.transforms.stages import Rescale, Route, Stretch
+from torchslice.flow.transforms.triangular import Triangular
 from torchslice.laws.cloud import Cloud, unchecked_cloud
 from torchslice.laws.mixture import GaussianMixture
 from torchslice.laws.moments import moments
@@ -22,39 +21,6 @@ from torchslice.laws.tables import in_source_order
 NAMES = "source", "target"
 MAX_DIMENSION = 4096  # the fit factors n × n matrices
 MAX_POINTS = 65_536  # more add time, but little that the stages could record
-
-
-class Base(NamedTuple):
-    """The distribution at one end, as a state_dict holds it."""
-
-    base_weights: Tensor  # (C,)
-    base_means: Tensor  # (C, n)
-    base_factors: Tensor  # (C, n, n), the Cholesky factors of the covariances
-
-    @classmethod
-    def of(cls, law: GaussianMixture) -> Base:
-        return cls(law.weights, law.means, torch.linalg.cholesky(law.covariances))
-
-    def log_prob(self, x: Tensor) -> Tensor:
-        weights, means, factors = self
-        components = MultivariateNormal(means, scale_tril=factors, validate_args=False)
-        if x.numel() == 0:  # which MultivariateNormal cannot reshape
-            return x.sum(-1)
-        return (components.log_prob(x.unsqueeze(-2)) + weights.log()).logsumexp(-1)
-
-    def draw(self, count: int, rng: np.random.Generator) -> Tensor:
-        noise = rng.random(count), rng.standard_normal((count, self.base_means.shape[1]))
-        return self.from_noise(*(torch.from_numpy(part).to(self.base_means) for part in noise))
-
-    def from_noise(self, uniform: Tensor, normal: Tensor) -> Tensor:
-        """Samples (N, n), from uniform numbers (N,) that pick components and normal ones (N, n)."""
-        component = torch.bucketize(
-            uniform.contiguous(), self.base_weights.cumsum(0)[:-1], right=True
-        )
-        points = self.base_means[component]
-        for index, factor in enumerate(self.base_factors):
-            points = points + (component == index)[:, None] * (normal @ factor.T)
-        return points
 
 
 def read_ends(source: Any, target: Any) -> tuple[list[Law], Tensor]:

@@ -8,8 +8,8 @@ import torch
 from torch import Generator, Tensor
 from torch.nn.functional import pad
 
-from torchslice.flow import samples
-from torchslice.flow.stages import Columns, moved
+from torchslice.flow.fitting import samples
+from torchslice.flow.transforms.stages import Columns, moved
 from torchslice.laws.cloud import Cloud
 from torchslice.laws.moments import moments
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from torchslice.flow import samples
+from torchslice.flow.fitting import samples
 from torchslice.laws.cloud import Cloud
 from torchslice.laws.mixture import GaussianMixture
 

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchslice.flow import samples
-from torchslice.flow.layers import BLUR, Layer, as_route
-from torchslice.flow.stages import backwards, push
+from torchslice.flow.fitting import samples
+from torchslice.flow.fitting.layers import BLUR, Layer, as_route
+from torchslice.flow.transforms.stages import backwards, push
 from torchslice.laws.cloud import Cloud
 from torchslice.slicing.unseen import unseen_distance
 

@@ -7,13 +7,18 @@ a ridge that is straight stays so, and a power law becomes straight.
 
 from __future__ import annotations
 
+import itertools
+import math
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchslice.flow import samples
-from torchslice.flow.knots import straight_on
-from torchslice.flow.mixtures import LEAST_VARIANCE, Prior
+from torchslice.flow.fitting import knots, samples
+from torchslice.flow.fitting.mixtures import LEAST_VARIANCE, Prior, Rows, ladder, wild_limit
+from torchslice.flow.fitting.settings import Settings
+from torchslice.flow.transforms import splines
+from torchslice.flow.transforms.stages import Columns, moved
 from torchslice.laws.cloud import Cloud
 
 CURVED, STRAIGHT = 80, 8  # knots among the data, and in each tail
@@ -23,13 +28,102 @@ EDGE_TERMS = 6  # at each end of a column
 MIDDLE_WIDTHS = [1.0, 4.0, 0.25]
 POINTS = 2048  # that the weights are fitted on
 STEPS = 60
+MOST_CLUSTERED = 32  # columns; with more, one Gaussian has to do for the warp
+PILOT_RUNGS = 5
+KURTOSIS = 6  # of a long-tailed column; a Gaussian has 3
+MOST_DETAIL = 256  # knots
+LEAST_GAIN = 0.05  # nats, for a column's detail to be kept
+
+
+def fit_columns(
+    cloud: Cloud, held: Cloud, discrete: Tensor, settings: Settings, *, jointly: bool
+) -> tuple[Tensor, Tensor | None]:
+    """The knots of the warp, and those of the detail if any column has some.
+
+    The columns have median 0, and their values lie about 1 from it. A discrete one gets only
+    asinh, since it would gain without end from a map that is steep on its values.
+    """
+    table, index = asinh_knots(cloud), (~discrete).nonzero()[:, 0]
+    given = int((index < settings.covariates).sum())
+    if not len(index):
+        return table, None
+    own, held = samples.columns(cloud, index), samples.columns(held, index)
+    if not jointly or given == len(index):
+        return table.index_copy(1, index, _long_tails_only(own)), None
+
+    warp = Warp(own, given)
+    shares, prior = _fit_warp(warp, samples.head(held, POINTS // 4), settings)
+    stage = Columns(warp.knots())
+    detail = _detail(moved([stage], own), moved([stage], held), shares, prior, given)
+    if detail is not None:
+        detail = knots.identity_knots(cloud.points, detail.shape[2]).index_copy(1, index, detail)
+    return table.index_copy(1, index, stage.knots), detail
+
+
+def _long_tails_only(cloud: Cloud) -> Tensor:
+    """Warps fitted one by one would bend straight ridges, so the other columns stay straight."""
+    warp = Warp(cloud, 0)
+    warp.fit(None, Prior())
+    squares = (cloud.points - cloud.probabilities @ cloud.points).square()
+    long = cloud.probabilities @ squares**2 > KURTOSIS * (cloud.probabilities @ squares) ** 2
+    return warp.knots().where(long[:, None], knots.identity_knots(cloud.points, KNOTS))
+
+
+def _fit_warp(warp: Warp, held: Cloud, settings: Settings) -> tuple[Tensor, Prior]:
+    """Fit it to one Gaussian, then to a small mixture, whose shares and prior are returned."""
+    few = warp.cloud
+    shares = torch.ones_like(few.probabilities)[None]
+    prior = Prior(ridge=(few.dimension / samples.effective_size(few)) ** 4)
+    warp.fit(shares, prior)
+    if few.dimension <= MOST_CLUSTERED:
+        rows, judges = (Rows(c.with_points(warp(c.points.T).T), warp.given) for c in (few, held))
+        rungs = itertools.islice(ladder(rows, judges, settings.generator), PILOT_RUNGS)
+        mixture, prior, _ = max(rungs, key=lambda rung: rung.score)
+        logs = rows.log_densities(mixture, [1])[0, 0]
+        shares = rows.shares(mixture) * (logs >= wild_limit(logs))
+        warp.fit(shares, prior)
+    settings.tick(1)
+    return shares, prior
+
+
+def _detail(cloud: Cloud, held: Cloud, shares: Tensor, prior: Prior, given: int) -> Tensor | None:
+    """Maps to exactly normal columns, where they gain more than the bent ridges lose.
+
+    They are for spikes too many or too sharp for the mixture, as where people round their answers.
+    """
+    size = samples.effective_size(cloud)
+    count = min(max(round(4 * math.sqrt(size)), 8), MOST_DETAIL)
+    levels = samples.grid(0.5 / cloud.size, 1 - 0.5 / cloud.size, cloud.size, cloud.points)
+    normal = Cloud(torch.special.ndtri(levels)[:, None].expand(-1, cloud.dimension))
+    table = knots.close_knots(cloud, normal, count)
+    pieces = splines.tabulate(table)
+
+    few = samples.head(cloud, shares.shape[1])
+    owned = shares * few.probabilities
+    owned, plain = owned / owned.sum(), few.points.T
+    detailed = splines.evaluate(pieces, plain)
+
+    def entropy(y: Tensor) -> Tensor:
+        return spread(y, owned, prior, samples.effective_size(few))[0] / 2
+
+    before, kept = entropy(plain), torch.zeros_like(plain[:, 0], dtype=torch.bool)
+    for column in range(given, cloud.dimension):
+        one, slopes = slice(column, column + 1), list[Tensor]()
+        splines.evaluate(pieces[:, one], held.points.T[one], slopes)
+        gain = slopes[0] @ held.probabilities - 2 * slopes[0].std() / math.sqrt(held.size)
+        if gain > LEAST_GAIN:
+            changed = plain.slice_scatter(detailed[one], 0, column, column + 1)
+            kept[column] = gain - (entropy(changed) - before) > LEAST_GAIN
+    if not kept.any():
+        return None
+    return table.where(kept[:, None], knots.identity_knots(cloud.points, count))
 
 
 def asinh_knots(cloud: Cloud) -> Tensor:
     """asinh, which is nearly straight near the median and shortens the tails."""
     low, high = (each.asinh()[:, None] for each in cloud.points.aminmax(dim=0))
     y = (low - REACH).lerp(high + REACH, samples.grid(0, 1, CURVED, low))
-    return straight_on(torch.stack([y.sinh(), y]), STRAIGHT)
+    return knots.straight_on(torch.stack([y.sinh(), y]), STRAIGHT)
 
 
 class Warp:
@@ -124,7 +218,7 @@ class Warp:
         high = torch.minimum(y[:, -96:-95] + REACH, y[:, -1:])
         x = samples.interpolate(low.lerp(high, samples.grid(0, 1, CURVED, span)), y, x)
         curved = torch.stack([x, self(x)]) + 1e-12 * samples.grid(0, 1, CURVED, span)
-        return straight_on(
+        return knots.straight_on(
             curved, STRAIGHT
         )  # a logarithm would turn a rare draw into an absurd one
 

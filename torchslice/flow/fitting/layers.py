@@ -10,10 +10,11 @@ import torch
 from torch import Generator, Tensor
 
 from torchslice.directions import frames
-from torchslice.flow import samples, splines
-from torchslice.flow.knots import knot_count, layer_knots
-from torchslice.flow.settings import Settings
-from torchslice.flow.stages import Slices
+from torchslice.flow.fitting import samples
+from torchslice.flow.fitting.knots import knot_count, layer_knots
+from torchslice.flow.fitting.settings import Settings
+from torchslice.flow.transforms import splines
+from torchslice.flow.transforms.stages import Slices
 from torchslice.laws.cloud import Cloud
 
 MAX_DIRECTIONS = 16  # in one layer
