@@ -19,7 +19,7 @@ def law_given(c):
 
 
 def draw(kind, count):
-    if kind == "labels":  # class 7 is too small for a route of its own
+    if kind == "labels":  # class 7 is too small for a chain of its own
         context = torch.tensor([-2, 1] * (count // 2 - 10) + [7] * 20)
     else:
         context = 4 * torch.rand(count, dtype=torch.float64) - 2

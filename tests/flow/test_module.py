@@ -205,7 +205,7 @@ def test_the_stored_file_of_version_1():
         ("stage0_scale", None, "'stage0_scale' is missing"),
         ("base_means", None, "'base_means' is missing"),
         ("layout", None, "'layout' is missing"),
-        ("layout", lambda value: value + 1, "does not have the routes"),
+        ("layout", lambda value: value + 1, "does not have the chains"),
         ("layout", lambda value: value * 100, "unknown kind"),
         ("names", lambda value: value[1:], "cannot be read"),
         ("stage0_scale", lambda value: value[1:], "does not fit the rest"),

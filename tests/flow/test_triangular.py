@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from torchslice.flow.transforms.stages import backwards, push
+from torchslice.flow.transforms.stages import inverted, push
 from torchslice.flow.transforms.triangular import Triangular
 from torchslice.laws.mixture import GaussianMixture
 
@@ -35,16 +35,16 @@ def test_its_density_is_the_mixtures(seed, size):
 @settings(max_examples=25)
 def test_round_trips_hold_between_clusters_and_far_out(seed, apart):
     law, rng = random_mixture(seed, 2, apart)
-    route = [Triangular.of(law)]
+    chain = [Triangular.of(law)]
     x = torch.from_numpy(rng.normal(size=(60, 2))) * torch.logspace(-1, 6, 60)[:, None]
     sizes = 1 + x.norm(dim=1, keepdim=True)
-    assert ((push([*route, *backwards(route)], x)[0] - x) / sizes).abs().max() < 1e-6
+    assert ((push([*chain, *inverted(chain)], x)[0] - x) / sizes).abs().max() < 1e-6
     z = torch.from_numpy(rng.normal(size=(60, 2))) * 3
-    torch.testing.assert_close(push([*backwards(route), *route], z)[0], z, atol=1e-6, rtol=0)
+    torch.testing.assert_close(push([*inverted(chain), *chain], z)[0], z, atol=1e-6, rtol=0)
 
 
 def test_the_inverse_has_first_and_second_derivatives():
-    route = backwards([Triangular.of(random_mixture(3, 2, apart=1)[0])])
+    chain = inverted([Triangular.of(random_mixture(3, 2, apart=1)[0])])
     z = torch.tensor([[0.3, -1.2], [1.5, 0.4]], dtype=torch.float64, requires_grad=True)
-    assert torch.autograd.gradcheck(lambda z: push(route, z, log_det=True), z)
-    assert torch.autograd.gradgradcheck(lambda z: push(route, z)[0], z)
+    assert torch.autograd.gradcheck(lambda z: push(chain, z, log_det=True), z)
+    assert torch.autograd.gradgradcheck(lambda z: push(chain, z)[0], z)

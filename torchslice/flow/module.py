@@ -1,4 +1,8 @@
-"""SlicedFlow: the public face of a fitted map."""
+"""SlicedFlow: a normalizing flow as a torch module, to fit, apply, save and load.
+
+A fitted flow holds a chain of the stages in `transforms` for each class, as float64 buffers that
+`schema` names. `fitting` chooses them.
+"""
 
 from __future__ import annotations
 
@@ -26,7 +30,7 @@ from torchslice.flow.fitting.classes import fit_all
 from torchslice.flow.fitting.settings import Settings
 from torchslice.flow.transform import FlowTransform
 from torchslice.flow.transforms import stages
-from torchslice.flow.transforms.stages import Route
+from torchslice.flow.transforms.stages import Chain
 from torchslice.flow.transforms.triangular import Triangular
 from torchslice.laws.arrays import as_points
 from torchslice.laws.cloud import Cloud
@@ -104,7 +108,7 @@ class SlicedFlow(Stored, nn.Module):
     @property
     def depth(self) -> int:
         """The number of sliced layers that the fit kept, in the class that has most."""
-        return max(stages.depth(self._route(k)) for k in set(self._classes.values()) or {0})
+        return max(stages.depth(self._chain(k)) for k in set(self._classes.values()) or {0})
 
     @property
     def classes(self) -> tuple[int, ...]:
@@ -114,7 +118,7 @@ class SlicedFlow(Stored, nn.Module):
     @property
     def covariates(self) -> int:
         """The number of covariates in the context of the fit."""
-        mixtures = stages.of_kind(self._route(0), Triangular)
+        mixtures = stages.of_kind(self._chain(0), Triangular)
         return max((stage.context_units.shape[1] for stage in mixtures), default=0)
 
     def fit(self, source: Any, target: Any, *, context: Any = None) -> Self:
@@ -139,15 +143,15 @@ class SlicedFlow(Stored, nn.Module):
             generator = torch_generator(int(numpy_generator(self.seed, 0).integers(2**62)))
             with progress_bar(self.progress, "fitting", None) as tick:
                 options = self.max_layers, self.tolerance, bool(shortest), covariates
-                atlas = fit_all(pair, contexts, Settings(*options, generator, tick))
+                fitted = fit_all(pair, contexts, Settings(*options, generator, tick))
             base = next((end for end in pair if not isinstance(end, Cloud)), None)
             tables = {} if base is None else Base.of(base)._asdict()
 
-        layout, tensors = schema.flatten(atlas.routes)
-        self._adopt(layout, tensors | tables | atlas._asdict(), like, like.device)
-        self._classes, self._names = atlas.classes, [*map(column_names, laws), context_names]
-        self.base_is_target, self.converged, self.draws = base is pair[1], atlas.problem is None, 0
-        has_converged("SlicedFlow", atlas.problem)
+        layout, tensors = schema.flatten(fitted.chains)
+        self._adopt(layout, tensors | tables | fitted._asdict(), like, like.device)
+        self._classes, self._names = fitted.classes, [*map(column_names, laws), context_names]
+        self.base_is_target, self.converged, self.draws = base is pair[1], fitted.problem is None, 0
+        has_converged("SlicedFlow", fitted.problem)
         return self
 
     def forward(self, x: Tensor, *, context: Any = None) -> Tensor:
@@ -207,9 +211,9 @@ class SlicedFlow(Stored, nn.Module):
                 "of a fitted one."
             )
 
-    def _route(self, number: int) -> Route:
+    def _chain(self, number: int) -> Chain:
         self._check_fitted()
-        return schema.route_of(number, self._layout, lambda name: getattr(self, name))
+        return schema.chain_of(number, self._layout, lambda name: getattr(self, name))
 
     def _map(
         self,
@@ -220,6 +224,7 @@ class SlicedFlow(Stored, nn.Module):
         log_det: bool = False,
         context: Any = None,
     ) -> tuple[Tensor, Tensor]:
+        """The images of a user's points and log|det J|. Pickled transforms name this method."""
         points, dtype = self._read(x, name, inverse)
         image, log_dets = self._push(points, context, inverse, log_det)
         return image.to(dtype), log_dets.to(dtype)
@@ -233,8 +238,8 @@ class SlicedFlow(Stored, nn.Module):
         context = applied_context(context, batch, self.like, self.covariates, bool(self._classes))
 
         def follow(number: int, rows: Tensor, covariates: Tensor | None) -> tuple[Tensor, Tensor]:
-            route = stages.backwards(self._route(number)) if inverse else self._route(number)
-            return stages.push(route, rows, covariates, log_det=log_det)
+            chain = stages.inverted(self._chain(number)) if inverse else self._chain(number)
+            return stages.push(chain, rows, covariates, log_det=log_det)
 
         if context is None or self.class_means is None:
             image, log_dets = follow(0, rows, context)
@@ -249,6 +254,7 @@ class SlicedFlow(Stored, nn.Module):
         return image.reshape(points.shape).contiguous(), log_dets.reshape(batch)
 
     def _place_of(self, label: int) -> int:
+        """The row of a class in `class_means`."""
         if label not in self._classes:
             shown = ", ".join(map(str, self.classes[:12])) + ", …" * (len(self.classes) > 12)
             raise ValueError(f"context has class {label}, but the fit saw only {shown}.")
@@ -280,6 +286,7 @@ class SlicedFlow(Stored, nn.Module):
     def _adopt(
         self, layout: schema.Layout, tensors: dict[str, Any], like: Tensor, device: torch.device
     ) -> None:
+        """Replace all buffers by float64 copies of `tensors` on `device`."""
         for name in [name for name in self._buffers if name.startswith("stage")]:
             delattr(self, name)
         self._layout = layout
@@ -293,6 +300,8 @@ class SlicedFlow(Stored, nn.Module):
                     self.register_buffer(name, value)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Let `.to()` move every buffer, but change only the dtype of the samples."""
+
         def keep_precision(tensor: Tensor) -> Tensor:
             moved = fn(tensor)
             same = tensor is self.like or moved.dtype == tensor.dtype

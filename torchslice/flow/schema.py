@@ -1,7 +1,8 @@
 """The stored format of a flow: a flat dictionary of tensors, whose shapes come from the fit.
 
-`layout` has a row (route, kind, inverted) for each stage, and the tensors of row i are named
-`stage{i}_{field}`. `classes` has a row (label, route) for each class.
+`layout` has a row (chain, kind, inverted) for each stage, and the tensors of row i are named
+`stage{i}_{field}`. `classes` has a row (label, chain) for each class. Version 1 stored one fixed
+series of tables, which are read as the stages of one chain.
 """
 
 from __future__ import annotations
@@ -15,14 +16,15 @@ from torch import Tensor
 
 from torchslice.flow.base import Base
 from torchslice.flow.transforms.stages import (
+    Chain,
     Columns,
     Inverse,
     Patches,
     Rescale,
     Rotate,
-    Route,
     Slices,
     Stretch,
+    unwrapped,
 )
 from torchslice.flow.transforms.triangular import Triangular
 
@@ -56,12 +58,13 @@ VERSION_1_TABLES: dict[str, Shape] = {
 }
 
 
-def flatten(routes: Sequence[Route]) -> tuple[Layout, dict[str, Tensor]]:
+def flatten(chains: Sequence[Chain]) -> tuple[Layout, dict[str, Tensor]]:
+    """The layout of these chains, and their tensors by name."""
     layout: list[list[int]] = []
     tensors: dict[str, Tensor] = {}
-    for number, route in enumerate(routes):
-        for step in route:
-            stage = step.stage if isinstance(step, Inverse) else step
+    for number, chain in enumerate(chains):
+        for step in chain:
+            stage = unwrapped(step)
             tensors |= dict(zip(_keys(len(layout), type(stage)), stage, strict=True))
             layout.append([number, KINDS.index(type(stage)), int(stage is not step)])
     return layout, tensors
@@ -71,13 +74,14 @@ def _keys(index: int, kind: Any) -> list[str]:
     return [f"stage{index}_{field}" for field in kind._fields]
 
 
-def route_of(number: int, layout: Layout, find: Callable[[str], Tensor]) -> Route:
-    route = []
-    for index, (owner, kind, inverted) in enumerate(layout):
+def chain_of(number: int, layout: Layout, find: Callable[[str], Tensor]) -> Chain:
+    """The inverse of `flatten` for one chain. `find` looks a tensor up by name."""
+    chain = []
+    for index, (owner, kind, is_inverse) in enumerate(layout):
         if owner == number:
             stage = KINDS[kind](*map(find, _keys(index, KINDS[kind])))
-            route.append(Inverse(stage) if inverted else stage)
-    return route
+            chain.append(Inverse(stage) if is_inverse else stage)
+    return chain
 
 
 def stage_shapes(layout: Layout) -> Iterator[dict[str, Shape]]:
@@ -135,7 +139,7 @@ def check_tables(state: dict[str, Any], shapes: dict[str, Shape], **sizes: int) 
 
 
 def check(state: dict[str, Any]) -> None:
-    """Refuse a state before any of it is taken."""
+    """Refuse a damaged state, before any of it is loaded."""
     require(state, "like", "base_is_target", "draws")
     if not state.keys() & {"converged", *LISTS, *TABLES}:
         return
@@ -144,9 +148,9 @@ def check(state: dict[str, Any]) -> None:
         if state[name].dtype != torch.int64 or state[name].shape[1:] != (width,):
             raise damaged(name, f"is not {width} columns of whole numbers")
     layout, classes = (state[name].tolist() for name in LISTS)
-    routes = {route for route, _, _ in layout}
-    if routes != ({route for _, route in classes} or {0}):
-        raise damaged("layout", "does not have the routes that are needed")
+    chains = {chain for chain, _, _ in layout}
+    if chains != ({chain for _, chain in classes} or {0}):
+        raise damaged("layout", "does not have the chains that are needed")
     if not all(0 <= kind < len(KINDS) for _, kind, _ in layout):
         raise damaged("layout", "has an unknown kind of stage")
     wanted = ["coordinate_errors", *["class_means"] * bool(classes)]
@@ -159,8 +163,9 @@ def check(state: dict[str, Any]) -> None:
 
 
 def pop_version_1_stages(tables: dict[str, Any]) -> tuple[Layout, dict[str, Tensor]]:
+    """Remove version 1's tables from `tables`, and return them as `flatten` would."""
     centres, scales, entry, axes, stretches, frames, knots, last = map(tables.pop, VERSION_1_TABLES)
-    route: Route = [
+    chain: Chain = [
         Rescale(centres[0], scales[0]),
         Columns(entry),
         Stretch(axes, stretches),
@@ -168,7 +173,7 @@ def pop_version_1_stages(tables: dict[str, Any]) -> tuple[Layout, dict[str, Tens
         Columns(last),
         Inverse(Rescale(centres[1], scales[1])),
     ]
-    return flatten([route])
+    return flatten([chain])
 
 
 def from_version_1(state: dict[str, Any]) -> dict[str, Any]:

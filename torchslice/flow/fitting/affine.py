@@ -1,4 +1,12 @@
-"""The affine part of a flow: common units for the columns, then equal covariances."""
+"""The affine stages of a flow: standardized columns, then the Gaussian optimal transport map.
+
+Between centred Gaussians of covariances S and T, the optimal (Monge) map is x ↦ A x, with
+
+    A = S^(−1/2) (S^(1/2) T S^(1/2))^(1/2) S^(−1/2).
+
+It matches the second moments in one step, for which sliced layers would need many. The columns are
+standardized first, so that the map does not depend on their units.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +21,7 @@ from torchslice.flow.transforms.stages import Rescale, Stretch
 from torchslice.laws.cloud import Cloud
 from torchslice.laws.moments import is_constant, moments
 
-FLAT = 1e-5  # the slope onto a constant column; 0 would lose the inverse
+FLAT = 1e-5  # the slope onto a constant column: smaller lands closer, but 0 has no inverse
 
 
 class Units(NamedTuple):
@@ -22,8 +30,8 @@ class Units(NamedTuple):
     sliced: Tensor  # (n,), False for the columns that are only shifted and scaled
 
 
-def without_outliers(cloud: Cloud) -> Cloud:
-    """Pull in values so far out that they alone would set a column's scale."""
+def winsorized(cloud: Cloud) -> Cloud:
+    """The cloud, with values clipped that are so far out that they would set a column's scale."""
     # At least one point lies beyond each cut, however small the cloud.
     tail = max(0.01, min(1.5 / samples.effective_size(cloud), 0.1))
     low, high = samples.quantiles(cloud, samples.grid(tail, 1 - tail, 2, cloud.points)).T
@@ -33,9 +41,9 @@ def without_outliers(cloud: Cloud) -> Cloud:
 
 def choose_units(source: Cloud, target: Cloud) -> Units:
     """Centres and scales under which no column outweighs another."""
-    ends = without_outliers(source), without_outliers(target)
+    ends = winsorized(source), winsorized(target)
     centres, deviations = map(
-        torch.stack, zip(*(moments(e, samples.ALONE) for e in ends), strict=True)
+        torch.stack, zip(*(moments(e, samples.UNSHARDED) for e in ends), strict=True)
     )
     spans = torch.stack([each.points.amax(0) - each.points.amin(0) for each in ends])
     constant = is_constant(centres, spans)
@@ -61,10 +69,7 @@ def robust_units(cloud: Cloud, discrete: Tensor) -> Rescale:
 
 
 def match_covariances(source: Cloud, target: Cloud) -> Stretch:
-    """The optimal map between Gaussians like the clouds.
-
-    It is A = S^(−1/2) (S^(1/2) T S^(1/2))^(1/2) S^(−1/2), for covariances S and T.
-    """
+    """The map A between Gaussians with the clouds' covariances, as its eigendecomposition."""
     s, t = samples.covariance(source), samples.covariance(target)
     variances = t.diagonal().clamp(min=1e-4)
     s = s + torch.diag(torch.where(s.diagonal() > 1e-12, 0, variances))

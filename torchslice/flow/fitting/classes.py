@@ -1,4 +1,10 @@
-"""One route for each class. Small classes of a usual spread share one, about their own means."""
+"""Class-conditional fitting: one chain for each class, with pooling of the small classes.
+
+A small class cannot show the shape of its law, so the small classes share a location family, p(x |
+k) = p₀(x − μₖ). The shape p₀ is fitted on the residuals of all classes about their own means. A
+class leaves the pool if a Wilcoxon rank-sum test on the norms of its residuals finds that its
+spread differs. A fit with no classes also starts here, and gives one chain.
+"""
 
 from __future__ import annotations
 
@@ -11,28 +17,30 @@ from torch import Tensor
 from torchslice._core.seeds import torch_generator
 from torchslice.flow.fitting import ends, samples, strategy
 from torchslice.flow.fitting.settings import FEWEST_POINTS, Settings
-from torchslice.flow.transforms.stages import Route
+from torchslice.flow.transforms.stages import Chain
 from torchslice.laws.cloud import Cloud
 from torchslice.laws.moments import moments, units
 from torchslice.laws.reading import Law
 
-FEWEST_OWN = 30  # rows, for a route of its own
-UNUSUAL = 3.5  # standard errors of a rank sum, past which a class's spread is not the others'
-MAX_CLASSES = 1000
+# rows for a chain of its own; fewer would overfit, and more would pool unlike classes
+FEWEST_OWN = 30
+UNUSUAL = 3.5  # standard errors of a rank sum; fewer would take classes out of the pool by chance
+MAX_CLASSES = 1000  # each may cost a fit, and more labels are usually a quantity passed by mistake
 AS_COVARIATE = "If the numbers are a quantity, pass them as floats"
 
 
-class Atlas(NamedTuple):
-    """All that a fit gives. With no classes, there is one route."""
+class FlowFit(NamedTuple):
+    """All that a fit gives. With no classes, there is one chain."""
 
-    routes: list[Route]
-    classes: dict[int, int]  # from a label to its route
-    class_means: Tensor | None  # (2, classes, n): what the routes of each end leave out
+    chains: list[Chain]
+    classes: dict[int, int]  # from a label to its chain
+    class_means: Tensor | None  # (2, classes, n): subtracted at one end and added at the other
     coordinate_errors: Tensor
     problem: str | None
 
 
-def fit_all(laws: list[Law], contexts: list[Tensor | None], settings: Settings) -> Atlas:
+def fit_all(laws: list[Law], contexts: list[Tensor | None], settings: Settings) -> FlowFit:
+    """Fit from `laws[0]` to `laws[1]`. `contexts` has each end's labels, covariates or None."""
     seed = int(torch.randint(2**62, (), generator=settings.generator, device="cpu"))
 
     def fit(pair: list[Law]) -> strategy.Outcome:
@@ -60,16 +68,17 @@ def fit_all(laws: list[Law], contexts: list[Tensor | None], settings: Settings) 
     laws = _each(laws, with_mass)
     if labels:
         return _fit_classes(laws, labels, fit)
-    route, errors, problem = fit(laws)
-    return Atlas([route], {}, None, errors, problem)
+    chain, errors, problem = fit(laws)
+    return FlowFit([chain], {}, None, errors, problem)
 
 
 def _each(laws: list[Law], change: Callable[[int, Cloud], Cloud]) -> list[Law]:
+    """The laws, with `change(end, cloud)` in place of each that is a cloud."""
     return [change(end, law) if isinstance(law, Cloud) else law for end, law in enumerate(laws)]
 
 
 def _count(labels: dict[int, Tensor]) -> dict[int, int]:
-    """Each class's rows, at the end that has fewer."""
+    """The number of rows in each class, at the end that has fewer."""
     found = (each.unique(return_counts=True) for each in labels.values())
     tallies = [dict(zip(kinds.tolist(), counts.tolist(), strict=True)) for kinds, counts in found]
     if len(tallies[0]) > MAX_CLASSES:
@@ -88,9 +97,9 @@ def _count(labels: dict[int, Tensor]) -> dict[int, int]:
     return counts
 
 
-def _unusual(residuals: Cloud, labels: Tensor) -> list[int]:
-    """The classes whose points lie clearly nearer to their mean than the rest do, or farther."""
-    unit = units(*moments(residuals, samples.ALONE))
+def _unusual_spread(residuals: Cloud, labels: Tensor) -> list[int]:
+    """The classes whose residuals are clearly smaller or larger than the rest, by rank sums."""
+    unit = units(*moments(residuals, samples.UNSHARDED))
     radii = (residuals.points / unit).norm(dim=1)
     ordered, total = radii.sort().values, len(radii)
     ends_ = (torch.searchsorted(ordered, radii, right=side) for side in (False, True))
@@ -103,7 +112,7 @@ def _unusual(residuals: Cloud, labels: Tensor) -> list[int]:
 
 def _fit_classes(
     laws: list[Law], labels: dict[int, Tensor], fit: Callable[[list[Law]], strategy.Outcome]
-) -> Atlas:
+) -> FlowFit:
     counts = _count(labels)
     like = next(law.points for law in laws if isinstance(law, Cloud))
     means = like.new_zeros(2, len(counts), like.shape[1], dtype=torch.float64)
@@ -119,7 +128,7 @@ def _fit_classes(
         offsets = (cloud.points - means[end, index]) * ((size + 1) / (size - 1)).sqrt()
         several = size[:, 0] > 1
         pooled = samples.take(cloud.with_points(offsets), several)
-        own.update(_unusual(pooled, labels[end][several]))
+        own.update(_unusual_spread(pooled, labels[end][several]))
         return pooled
 
     def members(label: int) -> list[Law]:
@@ -127,7 +136,7 @@ def _fit_classes(
 
     outcomes, classes = {}, dict.fromkeys(counts, 0)
     shared = _each(laws, residuals) if len(own) < len(counts) else []
-    if len(own) < len(counts):  # still, now that the unusual classes have left
+    if len(own) < len(counts):  # `residuals` has added the unusual classes to `own`
         outcomes["the small classes"] = fit(shared)
     for index, label in enumerate(counts):
         if label in own:
@@ -135,5 +144,5 @@ def _fit_classes(
             outcomes[f"class {label}"] = fit(members(label))
     problems = (f"in {name}, {each.problem}" for name, each in outcomes.items() if each.problem)
     errors = torch.stack([each.coordinate_errors for each in outcomes.values()]).amax(0)
-    routes = [each.route for each in outcomes.values()]
-    return Atlas(routes, classes, means, errors, next(problems, None))
+    chains = [each.chain for each in outcomes.values()]
+    return FlowFit(chains, classes, means, errors, next(problems, None))

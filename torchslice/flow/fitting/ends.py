@@ -1,4 +1,4 @@
-"""The two ends of a flow: clouds made ready to fit on, and distributions to draw from."""
+"""The source and the target of a fit: checking them, shuffling clouds, and sampling mixtures."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 
 from torchslice.flow.base import Base
 from torchslice.flow.fitting import samples
-from torchslice.flow.transforms.stages import Rescale, Route, Stretch
+from torchslice.flow.transforms.stages import Chain, Rescale, Stretch
 from torchslice.flow.transforms.triangular import Triangular
 from torchslice.laws.cloud import Cloud, unchecked_cloud
 from torchslice.laws.mixture import GaussianMixture
@@ -69,7 +69,7 @@ def shuffled(cloud: Cloud, generator: Generator) -> Cloud:
     """At most `MAX_POINTS` of the points, in random order and in float64."""
 
     def shuffle(cloud: Cloud) -> Cloud:
-        order = torch.randperm(cloud.size, generator=generator, device="cpu")
+        order = samples.permutation(cloud.size, generator)
         return samples.take(cloud, order.to(cloud.points.device))
 
     cloud = shuffle(cloud)
@@ -92,8 +92,11 @@ def standard_normal(like: Tensor) -> GaussianMixture:
     return GaussianMixture(ones[:1], 0 * ones[None], ones.diag()[None])
 
 
-def stand_in(law: Law, count: int, generator: Generator) -> Cloud:
-    """A cloud as it is, or Sobol points of a distribution, whose quantiles have little noise."""
+def as_samples(law: Law, count: int, generator: Generator) -> Cloud:
+    """A cloud as it is, or quasi-Monte Carlo (Sobol) samples of a distribution.
+
+    Their quantiles have less noise than those of random samples.
+    """
     if isinstance(law, Cloud):
         return law
     seed = int(torch.randint(2**62, (), generator=generator, device="cpu"))
@@ -104,8 +107,9 @@ def stand_in(law: Law, count: int, generator: Generator) -> Cloud:
     return Cloud(Base.of(law).from_noise(cube[:, -1], torch.special.ndtri(cube[:, :-1])))
 
 
-def to_standard_normal(law: GaussianMixture) -> Route:
-    centre, scale = moments(law, samples.ALONE)
+def to_standard_normal(law: GaussianMixture) -> Chain:
+    """The exact map from a known mixture to the standard normal."""
+    centre, scale = moments(law, samples.UNSHARDED)
     law = law.standardized(centre, scale)
     if law.components > 1:
         return [Rescale(centre, scale), Triangular.of(law)]
@@ -115,10 +119,10 @@ def to_standard_normal(law: GaussianMixture) -> Route:
     return [Rescale(centre, scale), Stretch(axes.T, variances.clamp(min=1e-16).rsqrt())]
 
 
-def beside(noise: Cloud, data: Cloud, covariates: int, generator: Generator) -> Cloud:
-    """`noise` behind covariates that are drawn from the first columns of `data`."""
+def with_covariates(noise: Cloud, data: Cloud, covariates: int, generator: Generator) -> Cloud:
+    """`noise`, preceded by covariates that are resampled from the first columns of `data`."""
     if not covariates:
         return noise
     context = data.points[samples.resampled(data, noise.size, generator), :covariates]
-    order = torch.randperm(noise.size, generator=generator, device="cpu").to(context.device)
+    order = samples.permutation(noise.size, generator).to(context.device)
     return noise.with_points(torch.cat([context[order], noise.points], 1))

@@ -1,4 +1,10 @@
-"""Knots of the monotone maps that carry the columns of one cloud onto those of another."""
+"""One-dimensional optimal transport between matching columns of two clouds, as spline knots.
+
+From a law with distribution function F to one with G, the optimal map is the monotone rearrangement
+G⁻¹ ∘ F, so its knots are pairs of quantiles (F⁻¹(u), G⁻¹(u)). Each quantile is averaged over a band
+of levels u, which lowers its noise. Tied values are pulled slightly apart, because a flat piece
+would have no inverse.
+"""
 
 from __future__ import annotations
 
@@ -13,10 +19,12 @@ from torchslice.flow.transforms.stages import Columns, moved
 from torchslice.laws.cloud import Cloud
 from torchslice.laws.moments import moments
 
-TIE = 1e-6  # standardized values closer than this move together
-FINER = 3  # a column's map has this many times the knots of a layer's
-SPIKE = 0.004  # a repeated value is spread this share of the way to its neighbours
-CONSTANT_SPACING = 1e-3  # for a value that has none
+TIE = 1e-6  # standardized values closer than this count as tied; smaller allows steeper maps
+FINER = 3  # knots in a column's last map for each in a layer's; more match closer, with more noise
+# A repeated value is spread this share of the way to its neighbours. Less lands closer to the
+# value, but loses digits of the inverse.
+SPIKE = 0.004
+CONSTANT_SPACING = 1e-3  # the gap to assume in a constant column, which has no neighbours
 
 
 def knot_count(size: float) -> int:
@@ -24,7 +32,7 @@ def knot_count(size: float) -> int:
     return min(max(round(1.3 * size ** (1 / 3)), 4), 48)
 
 
-def _apart(knots: Tensor) -> Tensor:
+def _strictly_increasing(knots: Tensor) -> Tensor:
     return knots + 1e-3 * TIE * torch.arange(knots.shape[-1]).to(knots)
 
 
@@ -39,7 +47,7 @@ def _run_means(values: Tensor, masses: Tensor, keys: Tensor, within: float) -> T
 
 
 def _band_means(cloud: Cloud, edges: Tensor) -> Tensor:
-    """`samples.slice_means` for a few wide slices, which need no merging of the levels."""
+    """`samples.slice_means` by a running integral, which is quicker for a few wide bands."""
     values, levels = samples.sort_columns(cloud)
     integral = pad((values * levels.diff()).cumsum(1), (1, 0))
     return samples.interpolate(edges, levels, integral).diff() / edges.diff()
@@ -55,22 +63,22 @@ def layer_knots(
     edges = (1 - (math.pi * grid[None]).cos()) / 2  # finer in the tails
     x, y = _band_means(source, edges), _band_means(target, edges)
     x, y = (_run_means(each, x.new_ones(1), x, TIE) for each in (x, y))
-    return _apart(torch.stack([x, x + step * (y - x)]))
+    return _strictly_increasing(torch.stack([x, x + step * (y - x)]))
 
 
 def identity_knots(like: Tensor, count: int) -> Tensor:
-    """For each column of `like` (N, n)."""
+    """Knots (2, n, count) of the identity, for each column of `like` (N, n)."""
     return samples.grid(0, count - 1, count, like).repeat(2, like.shape[1], 1)
 
 
-def straight_on(knots: Tensor, count: int) -> Tensor:
-    """`count` more knots at each end, which continue it in a line by ever longer steps."""
+def with_linear_tails(knots: Tensor, count: int) -> Tensor:
+    """Add `count` knots at each end, which extrapolate it linearly by ever longer steps."""
     steps = 4 ** samples.grid(0, count - 1, count, knots)
     first, last = (knots[..., end].diff() * steps for end in (slice(2), slice(-2, None)))
     return torch.cat([knots[..., :1] - first.flip(2), knots, knots[..., -1:] + last], 2)
 
 
-def close_knots(source: Cloud, target: Cloud, count: int) -> Tensor:
+def quantile_knots(source: Cloud, target: Cloud, count: int) -> Tensor:
     """Knots (2, n, count) that match each column closely, through gaps, atoms and long tails."""
     x, levels = samples.sort_columns(source)
     y = samples.slice_means(target, levels).cummax(1).values
@@ -88,17 +96,18 @@ def close_knots(source: Cloud, target: Cloud, count: int) -> Tensor:
     length = length + (length[:, -1:] - length[:, :1]) * levels[:, 1:] / 2
     stops = length[:, :1].lerp(length[:, -1:], samples.grid(0, 1, count, x))
     knots = torch.stack([samples.interpolate(stops, length, each).sinh() for each in (u, v)])
-    return _apart(knots.cummax(2).values)
+    return _strictly_increasing(knots.cummax(2).values)
 
 
-def plain_knots(source: Cloud, target: Cloud, count: int, generator: Generator) -> Tensor:
-    """Like `close_knots`, but no more intricate than sampling noise justifies.
+def smoothed_knots(source: Cloud, target: Cloud, count: int, generator: Generator) -> Tensor:
+    """For each column, the simplest map that matches the target to within sampling noise.
 
-    A density pays for every wiggle that a map has copied from its sample.
+    The choices are the identity, a coarse spline and `quantile_knots`. A map that follows the noise
+    of its sample gives a rough density.
     """
-    knots = close_knots(source, target, count)
+    knots = quantile_knots(source, target, count)
     noise = 1.5 * min(map(samples.effective_size, (source, target))) ** -0.5
-    allowed = (noise + 0.01) * moments(target, samples.ALONE)[1] * ~samples.is_discrete(target)
+    allowed = (noise + 0.01) * moments(target, samples.UNSHARDED)[1] * ~samples.is_discrete(target)
     smooth = layer_knots(source, target, count // FINER, 0.99, generator)
     # More knots on the tail, where the slope is 1 anyway, make the rows equally long.
     tail = smooth[..., -1:] + samples.grid(1e-3, 0.1, count - smooth.shape[-1], smooth)

@@ -1,4 +1,13 @@
-"""The sliced iteration, recorded one layer at a time."""
+"""Iterative sliced transport, also known as iterative distribution transfer.
+
+A layer picks orthonormal directions θᵢ and moves the source a step s along each of them:
+
+    x ← x + s Σᵢ (gᵢ(θᵢ·x) − θᵢ·x) θᵢ,
+
+where gᵢ is the 1-D optimal map between the two clouds' projections on θᵢ. This is a descent step on
+the sliced W₂². Each layer takes only sorting to fit, and is invertible with a known determinant, so
+recording the layers gives a normalizing flow with no training by gradients.
+"""
 
 from __future__ import annotations
 
@@ -17,25 +26,31 @@ from torchslice.flow.transforms import splines
 from torchslice.flow.transforms.stages import Slices
 from torchslice.laws.cloud import Cloud
 
-MAX_DIRECTIONS = 16  # in one layer
-SEARCH_POINTS = 2048
-SEARCH_STEPS = 12
-BLUR = 0.01  # without it, layers would squeeze onto repeated points until the inverse was lost
+MAX_DIRECTIONS = 16  # in one layer; more need fewer layers, but each is slower and fits more noise
+SEARCH_POINTS = 2048  # for choosing directions; more find fainter differences, more slowly
+SEARCH_STEPS = 12  # of gradient ascent; more cost time, and turn the directions towards noise
+# Noise on the target, in standard deviations. It costs that much detail, but without it layers
+# would squeeze onto repeated points until the inverse was lost.
+BLUR = 0.01
+# in 2-D, turning each frame by this ratio spreads the angles evenly
 GOLDEN = (math.sqrt(5) - 1) / 2
 
 
 class Layer:
+    """One sliced layer, with its splines tabulated once for use during the fit."""
+
     def __init__(self, frame: Tensor, knots: Tensor) -> None:
         self.frame = frame  # (k, n)
         self.knots = knots  # (2, k, K)
         self.pieces = splines.tabulate(knots)
 
     def move(self, cloud: Cloud, log_slopes: list[Tensor] | None = None) -> Cloud:
-        points = splines.slide(self.frame, self.pieces, cloud.points.T, log_slopes)
+        points = splines.sliced_map(self.frame, self.pieces, cloud.points.T, log_slopes)
         return cloud.with_points(points.T)
 
 
-def as_route(layers: list[Layer]) -> list[Slices]:
+def as_chain(layers: list[Layer]) -> list[Slices]:
+    """The layers as one stage, or as none if there are no layers."""
     if not layers:
         return []
     return [Slices(*map(torch.stack, zip(*((a.frame, a.knots) for a in layers), strict=True)))]

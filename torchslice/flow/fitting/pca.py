@@ -1,4 +1,13 @@
-"""The few directions in which wide data varies, such as the strokes of an image."""
+"""Probabilistic principal component analysis (PPCA), which whitens wide data.
+
+With the leading k eigenvectors U and eigenvalues Λ of the covariance, the model is
+
+    x ~ N(μ, U Λ Uᵀ + σ² (I − U Uᵀ)).
+
+The rank k and the variance σ² maximize the held-out likelihood. A mixture in all n columns would
+need n²/2 parameters for each component, so it models only the first few axes, and the rest stay
+Gaussian.
+"""
 
 from __future__ import annotations
 
@@ -13,8 +22,8 @@ from torchslice.flow.transforms.stages import Rescale, Stretch
 from torchslice.laws.cloud import Cloud
 from torchslice.laws.moments import expectation
 
-WIDE = 64  # with more columns than this, the mixture works in a subspace
-MODELLED = 24  # its dimension
+WIDE = 64  # with more columns, a mixture of full covariances is too slow and overfits
+MODELLED = 24  # axes that the mixture then models; more see more structure, but need more rows
 
 
 class Subspace(NamedTuple):
@@ -28,7 +37,7 @@ class Subspace(NamedTuple):
 def principal_subspace(cloud: Cloud, held: Cloud) -> Subspace:
     """Probabilistic PCA, of the rank that the held-out points bear out."""
     size = cloud.dimension
-    mean = expectation(cloud, cloud.points, samples.ALONE)
+    mean = expectation(cloud, cloud.points, samples.UNSHARDED)
     scaled = (cloud.points - mean) * cloud.probabilities.sqrt()[:, None]
     if cloud.size < size:
         _, singular, axes = torch.linalg.svd(scaled, full_matrices=False)
@@ -41,12 +50,12 @@ def principal_subspace(cloud: Cloud, held: Cloud) -> Subspace:
     offsets = held.points - mean
     along = held.probabilities @ (offsets @ axes.T).square()
     total = held.probabilities @ offsets.square().sum(1)
-    # For each rank from 1 up: the variance of what is left, and twice the held-out surprise.
+    # For each rank from 1 up: σ², and twice the held-out negative log-likelihood.
     others = size - 1 - torch.arange(len(axes), device=axes.device)
     rest = (total - along.cumsum(0)).clamp(min=0) / others.clamp(min=1) + LEAST_VARIANCE
-    surprise = (variances.log() + along / variances).cumsum(0) + others * (rest.log() + 1)
+    loss = (variances.log() + along / variances).cumsum(0) + others * (rest.log() + 1)
     modelled = min(MODELLED, cloud.size // 4)
-    rank = modelled + int(surprise[modelled - 1 :].argmin())
+    rank = modelled + int(loss[modelled - 1 :].argmin())
 
     noise = (rest[rank - 1] if rank < size else variances[-1]).sqrt()
     # The modelled axes keep their proportions, so that clusters are sought along the longest first.

@@ -1,7 +1,8 @@
-"""What the fit does with a cloud: float64 points (N, n) in random order, with positive weights.
+"""Subsamples and order statistics of the weighted clouds in a fit.
 
-Any run of such points is a fair subsample. Random numbers come from a generator on the CPU, so
-that a seed means the same on every device.
+Such a cloud has float64 points (N, n) in random order and positive weights, so any run of its rows
+is a fair subsample. Random numbers come from a generator on the CPU, so that a seed means the same
+on every device.
 """
 
 from __future__ import annotations
@@ -15,13 +16,12 @@ from torchslice._core.shards import Shards
 from torchslice.laws.cloud import Cloud, unchecked_cloud
 from torchslice.laws.moments import expectation, inverse_size, second_moments
 from torchslice.transport import ops, ranked
-from torchslice.transport.hooks import kernels_work
 from torchslice.transport.levels import holder, pick
 from torchslice.transport.problem import SlicedProblem
 from torchslice.transport.slices import sample_slices
 
-ALONE = Shards()
-FEW_COPIES = 0.98  # the share of distinct rows above which copies do no harm
+UNSHARDED = Shards()  # a fit runs in one process
+FEW_COPIES = 0.98  # the share of distinct rows above which merging copies is not worth its time
 
 
 def normal(like: Tensor, generator: Generator) -> Tensor:
@@ -30,6 +30,10 @@ def normal(like: Tensor, generator: Generator) -> Tensor:
 
 def uniform(like: Tensor, generator: Generator) -> Tensor:
     return torch.rand(like.shape, generator=generator, dtype=like.dtype, device="cpu").to(like)
+
+
+def permutation(count: int, generator: Generator) -> Tensor:
+    return torch.randperm(count, generator=generator, device="cpu")
 
 
 def take(cloud: Cloud, rows: slice | Tensor) -> Cloud:
@@ -53,16 +57,19 @@ def resampled(cloud: Cloud, count: int, generator: Generator) -> Tensor:
 
 
 def effective_size(cloud: Cloud) -> float:
-    return cloud.size if cloud.weights is None else 1 / float(inverse_size(cloud, ALONE))
+    """Kish's effective sample size, (Σ w)² / Σ w²."""
+    return cloud.size if cloud.weights is None else 1 / float(inverse_size(cloud, UNSHARDED))
 
 
 def covariance(cloud: Cloud) -> Tensor:
-    return second_moments(cloud, cloud.points - expectation(cloud, cloud.points, ALONE), ALONE)
+    return second_moments(
+        cloud, cloud.points - expectation(cloud, cloud.points, UNSHARDED), UNSHARDED
+    )
 
 
 def row_orders(rows: Tensor) -> Tensor:
     """The order of each of `rows` (k, N), from the kernel where there is one."""
-    order = ops.projected_order if rows.is_cpu and kernels_work() else ranked.projected_order
+    order = ops.projected_order if rows.is_cpu else ranked.projected_order
     return order(rows[..., None], rows.new_ones(1, 1))[:, 0].long()
 
 
@@ -93,7 +100,7 @@ def slice_means(cloud: Cloud, edges: Tensor) -> Tensor:
 def column_distances(a: Cloud, b: Cloud) -> Tensor:
     """The exact 1-D W₂ between matching columns, (n,)."""
     a, b = (each.with_points(each.points.T[..., None].contiguous()) for each in (a, b))
-    problem = SlicedProblem(a, b, bins=None, backend="auto", shards=ALONE)
+    problem = SlicedProblem(a, b, bins=None, backend="auto", shards=UNSHARDED)
     return safe_sqrt(problem(a.points, a.points.new_ones(1, 1))[1])
 
 
@@ -140,7 +147,7 @@ def without_copies(cloud: Cloud) -> Cloud:
 
 
 def interpolate(at: Tensor, x: Tensor, y: Tensor) -> Tensor:
-    """Row by row, the broken line through the points (x, y), whose x does not decrease."""
+    """Piecewise linear interpolation of each row's points (x, y), whose x does not decrease."""
     cell = holder(x, at)
     low, high = pick(x, cell), pick(x, cell + 1)
     share = ((at - low) / (high - low).clamp(min=1e-300)).clamp(0, 1)

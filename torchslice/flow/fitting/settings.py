@@ -1,4 +1,4 @@
-"""What every part of a fit is given, and what it hands back."""
+"""The settings and the result that all parts of a fit share, and the split of held-out rows."""
 
 from __future__ import annotations
 
@@ -8,11 +8,11 @@ from typing import NamedTuple
 from torch import Generator
 
 from torchslice.flow.fitting import samples
-from torchslice.flow.transforms.stages import Route
+from torchslice.flow.transforms.stages import Chain, inverted
 from torchslice.laws.cloud import Cloud
 
 FEWEST_POINTS = 10  # below this nothing can be held out
-HELD_OUT = 2048  # points, at most
+HELD_OUT = 2048  # points, at most; more make steadier choices, but slow each of them
 
 
 class Settings(NamedTuple):
@@ -25,22 +25,33 @@ class Settings(NamedTuple):
 
 
 class Fitted(NamedTuple):
-    route: Route
-    trial: Route  # the same fit without the held-out points, for them to judge
+    """A fitted chain, before its verdict."""
+
+    chain: Chain
+    validation_chain: Chain  # the same fit without the held-out points, to be tested on them
     cut_short: bool  # by max_layers
 
     @classmethod
-    def plain(cls, route: Route) -> Fitted:
-        """A route for which nothing was held out."""
-        return cls(route, route, cut_short=False)
+    def plain(cls, chain: Chain) -> Fitted:
+        """A chain for which nothing was held out."""
+        return cls(chain, chain, cut_short=False)
+
+    def inverted(self) -> Fitted:
+        return Fitted(inverted(self.chain), inverted(self.validation_chain), self.cut_short)
+
+    def between(self, before: Chain, after: Chain) -> Fitted:
+        chain, validation_chain = (
+            [*before, *each, *after] for each in (self.chain, self.validation_chain)
+        )
+        return Fitted(chain, validation_chain, self.cut_short)
 
 
 def split(cloud: Cloud) -> tuple[Cloud, Cloud]:
-    """Points to fit on, and points to judge by."""
+    """The training rows and the held-out rows, which are the last fifth at most."""
     count = cloud.size - min(cloud.size // 5, HELD_OUT)
     return samples.head(cloud, count), samples.take(cloud, slice(count, None))
 
 
-def can_spare(cloud: Cloud) -> bool:
-    """Whether the held-out points are too few to be worth fitting again for."""
+def can_skip_refit(cloud: Cloud) -> bool:
+    """Whether so small a share is held out that a second fit on all rows would gain little."""
     return samples.effective_size(cloud) >= 4 * HELD_OUT

@@ -1,4 +1,9 @@
-"""How many layers to keep, judged on points that the layers have not seen."""
+"""Early stopping: how many sliced layers to keep, by a score on held-out points.
+
+On the fitted points every layer seems to gain, even one that fits only noise. So layers are added
+until the held-out score has not improved for `patience` of them, and those up to the best score are
+kept. The score is a negative log-likelihood where there is a density, and otherwise a distance.
+"""
 
 from __future__ import annotations
 
@@ -10,20 +15,23 @@ import torch
 from torch import Tensor
 
 from torchslice.flow.fitting import samples
-from torchslice.flow.fitting.layers import BLUR, Layer, as_route
-from torchslice.flow.transforms.stages import backwards, push
+from torchslice.flow.fitting.layers import BLUR, Layer, as_chain
+from torchslice.flow.transforms.stages import inverted, push
 from torchslice.laws.cloud import Cloud
 from torchslice.slicing.unseen import unseen_distance
 
-CHECK_EVERY = 8  # layers
-ROUND_TRIP = 1e-10  # standard deviations
-PROGRESS = 0.01  # the least gain that counts: relative for a distance, in nats for a likelihood
+CHECK_EVERY = 8  # layers between scores; fewer stop more exactly, but scoring costs time
+ROUND_TRIP = 1e-10  # standard deviations; a smaller error allows fewer layers onto discrete targets
+# The least gain that renews the patience: relative for a distance, and in nats for a likelihood. A
+# smaller one gives deeper and slower flows.
+PROGRESS = 0.01
 
 
 class HeldOutDistance:
-    """The log of the mean distance to the other cloud's nearest point, plus SW₂/4.
+    """The score log(Chamfer distance + SW₂/4) between the moved points and the target.
 
-    The first term sees the fine shape, which random slices miss; the second sees misplaced mass.
+    The Chamfer distance is the mean distance to the other cloud's nearest point. It sees the fine
+    shape, which random slices miss, and SW₂ sees misplaced mass.
     """
 
     patience = 24  # layers
@@ -35,7 +43,7 @@ class HeldOutDistance:
     def __call__(self, moved: Cloud, log_det: Tensor) -> float:
         x, y = moved.points.float(), self.target.points.float()
         squares = torch.addmm(y.square().sum(1), x, y.T, alpha=-2).add_(x.square().sum(1)[:, None])
-        # Coming closer than the blur gains nothing, and wears out the inverse.
+        # Coming closer than the blur gains nothing, and costs digits of the inverse.
         there, back = (squares.amin(axis).clamp(min=(2 * BLUR) ** 2).sqrt() for axis in (1, 0))
         nearest = there.double() @ moved.probabilities + back.double() @ self.target.probabilities
         return math.log(nearest / 2 + unseen_distance(moved, self.target, 32) / 4)
@@ -59,9 +67,9 @@ class HeldOutDivergence:
     least_gain = PROGRESS / 2  # less is as likely to be luck
 
     def __call__(self, moved: Cloud, log_det: Tensor) -> float:
-        # Capped, so that one wild point does not decide for all.
-        surprise = moved.points.square().clamp(max=100).sum(1) / 2
-        return float((surprise - log_det) @ moved.probabilities)
+        # Capped, so that one outlier does not decide for all.
+        loss = moved.points.square().clamp(max=100).sum(1) / 2
+        return float((loss - log_det) @ moved.probabilities)
 
     def gain(self, layer: Layer, before: Cloud, after: Cloud) -> float:
         return 0.0  # a likelihood adds up over directions, so it loses none
@@ -96,13 +104,13 @@ def best_layers(
 
 
 def invertible_part(layers: list[Layer], points: Tensor) -> list[Layer]:
-    """Drop the last layers until `points` survive the trip there and back.
+    """Drop the last layers until the inverse recovers `points` to within `ROUND_TRIP`.
 
-    Kneading a law onto a few repeated points can use up even the digits of float64.
+    Compressing a law onto a few repeated points can use up even the digits of float64.
     """
     while layers:
-        route = as_route(layers)
-        if (push([*route, *backwards(route)], points)[0] - points).abs().max() < ROUND_TRIP:
+        chain = as_chain(layers)
+        if (push([*chain, *inverted(chain)], points)[0] - points).abs().max() < ROUND_TRIP:
             break
         layers = layers[: len(layers) * 3 // 4]
     return layers

@@ -1,8 +1,18 @@
-"""A smooth monotone map of each column, under which the rows look most like a Gaussian mixture.
+"""Marginal warps: a monotone map of each column, fitted by maximum likelihood as in Box–Cox.
 
-Each map is a positive sum of a straight line and of logarithms that start below the column, above
-it and in its middle. These undo skew, bounds and heavy tails. All columns are fitted together, so
-a ridge that is straight stays so, and a power law becomes straight.
+Each map is a sum of inverse hyperbolic sines with weights wₖ ≥ 0,
+
+    f(x) = Σₖ wₖ asinh((x − aₖ) / bₖ).
+
+One term is so wide that it is a straight line. The others are anchored below the column, above it
+and at its median, where they undo skew, bounds and heavy tails. For fixed responsibilities of a
+Gaussian mixture with weights π_c, L-BFGS-B minimizes the negative log-likelihood
+
+    ½ Σ_c π_c log det Σ_c − E Σⱼ log fⱼ′(xⱼ),
+
+where Σ_c are the covariances of the warped rows. Making each column normal by itself would bend
+straight ridges, and the mixture would then need many components. Fitted jointly, a straight ridge
+stays straight, and a power law becomes so.
 """
 
 from __future__ import annotations
@@ -15,33 +25,40 @@ import torch
 from torch import Tensor
 
 from torchslice.flow.fitting import knots, samples
-from torchslice.flow.fitting.mixtures import LEAST_VARIANCE, Prior, Rows, ladder, wild_limit
+from torchslice.flow.fitting.mixtures import (
+    LEAST_VARIANCE,
+    Prior,
+    Rows,
+    grow_by_splitting,
+    outlier_threshold,
+)
 from torchslice.flow.fitting.settings import Settings
 from torchslice.flow.transforms import splines
 from torchslice.flow.transforms.stages import Columns, moved
 from torchslice.laws.cloud import Cloud
 
-CURVED, STRAIGHT = 80, 8  # knots among the data, and in each tail
+# knots among the data and in each tail; more follow f closer, and are slower
+CURVED, STRAIGHT = 80, 8
 KNOTS = CURVED + 2 * STRAIGHT
-REACH = 0.5  # deviations by which the curved part goes past the data
-EDGE_TERMS = 6  # at each end of a column
-MIDDLE_WIDTHS = [1.0, 4.0, 0.25]
-POINTS = 2048  # that the weights are fitted on
-STEPS = 60
-MOST_CLUSTERED = 32  # columns; with more, one Gaussian has to do for the warp
-PILOT_RUNGS = 5
-KURTOSIS = 6  # of a long-tailed column; a Gaussian has 3
-MOST_DETAIL = 256  # knots
-LEAST_GAIN = 0.05  # nats, for a column's detail to be kept
+REACH = 0.5  # deviations that the curved part goes past the data; more trusts f further out
+EDGE_TERMS = 6  # at each end of a column; more fit a bound closer, with more weights to find
+MIDDLE_WIDTHS = [1.0, 4.0, 0.25]  # the bₖ of the terms at the median
+POINTS = 2048  # that the weights are fitted on; more lower their noise, and cost time
+STEPS = 60  # evaluations by L-BFGS-B; the mixture makes up for what more would gain
+MOST_CLUSTERED = 32  # columns; with more, a pilot mixture is too slow and one Gaussian serves
+PILOT_MIXTURES = 5  # so up to 16 components; more see finer clusters, and cost time
+KURTOSIS = 6  # of a long-tailed column, where a Gaussian has 3; lower warps more, and bends more
+MOST_DETAIL = 256  # knots of a fine spline; more resolve more spikes, and copy more noise
+LEAST_GAIN = 0.05  # held-out nats for a fine spline to be kept; less would keep some by chance
 
 
 def fit_columns(
     cloud: Cloud, held: Cloud, discrete: Tensor, settings: Settings, *, jointly: bool
 ) -> tuple[Tensor, Tensor | None]:
-    """The knots of the warp, and those of the detail if any column has some.
+    """The knots of the warps, and those of the fine splines if any column needs one.
 
-    The columns have median 0, and their values lie about 1 from it. A discrete one gets only
-    asinh, since it would gain without end from a map that is steep on its values.
+    The columns have median 0, and their values lie about 1 from it. A discrete one gets only asinh,
+    since a map that is steep on its values would raise the likelihood without bound.
     """
     table, index = asinh_knots(cloud), (~discrete).nonzero()[:, 0]
     given = int((index < settings.covariates).sum())
@@ -52,16 +69,18 @@ def fit_columns(
         return table.index_copy(1, index, _long_tails_only(own)), None
 
     warp = Warp(own, given)
-    shares, prior = _fit_warp(warp, samples.head(held, POINTS // 4), settings)
+    responsibilities, prior = _fit_warp(warp, samples.head(held, POINTS // 4), settings)
     stage = Columns(warp.knots())
-    detail = _detail(moved([stage], own), moved([stage], held), shares, prior, given)
+    detail = _fine_splines(
+        moved([stage], own), moved([stage], held), responsibilities, prior, given
+    )
     if detail is not None:
         detail = knots.identity_knots(cloud.points, detail.shape[2]).index_copy(1, index, detail)
     return table.index_copy(1, index, stage.knots), detail
 
 
 def _long_tails_only(cloud: Cloud) -> Tensor:
-    """Warps fitted one by one would bend straight ridges, so the other columns stay straight."""
+    """Warp each long-tailed column by itself, and leave the others, so as not to bend ridges."""
     warp = Warp(cloud, 0)
     warp.fit(None, Prior())
     squares = (cloud.points - cloud.probabilities @ cloud.points).square()
@@ -70,24 +89,31 @@ def _long_tails_only(cloud: Cloud) -> Tensor:
 
 
 def _fit_warp(warp: Warp, held: Cloud, settings: Settings) -> tuple[Tensor, Prior]:
-    """Fit it to one Gaussian, then to a small mixture, whose shares and prior are returned."""
+    """Fit the warp to one Gaussian, then to a small mixture.
+
+    Returns that mixture's responsibilities and its prior.
+    """
     few = warp.cloud
-    shares = torch.ones_like(few.probabilities)[None]
+    responsibilities = torch.ones_like(few.probabilities)[None]
     prior = Prior(ridge=(few.dimension / samples.effective_size(few)) ** 4)
-    warp.fit(shares, prior)
+    warp.fit(responsibilities, prior)
     if few.dimension <= MOST_CLUSTERED:
         rows, judges = (Rows(c.with_points(warp(c.points.T).T), warp.given) for c in (few, held))
-        rungs = itertools.islice(ladder(rows, judges, settings.generator), PILOT_RUNGS)
-        mixture, prior, _ = max(rungs, key=lambda rung: rung.score)
+        candidates = itertools.islice(
+            grow_by_splitting(rows, judges, settings.generator), PILOT_MIXTURES
+        )
+        mixture, prior, _ = max(candidates, key=lambda candidate: candidate.score)
         logs = rows.log_densities(mixture, [1])[0, 0]
-        shares = rows.shares(mixture) * (logs >= wild_limit(logs))
-        warp.fit(shares, prior)
+        responsibilities = rows.responsibilities(mixture) * (logs >= outlier_threshold(logs))
+        warp.fit(responsibilities, prior)
     settings.tick(1)
-    return shares, prior
+    return responsibilities, prior
 
 
-def _detail(cloud: Cloud, held: Cloud, shares: Tensor, prior: Prior, given: int) -> Tensor | None:
-    """Maps to exactly normal columns, where they gain more than the bent ridges lose.
+def _fine_splines(
+    cloud: Cloud, held: Cloud, responsibilities: Tensor, prior: Prior, given: int
+) -> Tensor | None:
+    """Splines that make columns exactly normal, where that gains more than bent ridges lose.
 
     They are for spikes too many or too sharp for the mixture, as where people round their answers.
     """
@@ -95,16 +121,16 @@ def _detail(cloud: Cloud, held: Cloud, shares: Tensor, prior: Prior, given: int)
     count = min(max(round(4 * math.sqrt(size)), 8), MOST_DETAIL)
     levels = samples.grid(0.5 / cloud.size, 1 - 0.5 / cloud.size, cloud.size, cloud.points)
     normal = Cloud(torch.special.ndtri(levels)[:, None].expand(-1, cloud.dimension))
-    table = knots.close_knots(cloud, normal, count)
+    table = knots.quantile_knots(cloud, normal, count)
     pieces = splines.tabulate(table)
 
-    few = samples.head(cloud, shares.shape[1])
-    owned = shares * few.probabilities
+    few = samples.head(cloud, responsibilities.shape[1])
+    owned = responsibilities * few.probabilities
     owned, plain = owned / owned.sum(), few.points.T
     detailed = splines.evaluate(pieces, plain)
 
     def entropy(y: Tensor) -> Tensor:
-        return spread(y, owned, prior, samples.effective_size(few))[0] / 2
+        return mean_log_det(y, owned, prior, samples.effective_size(few))[0] / 2
 
     before, kept = entropy(plain), torch.zeros_like(plain[:, 0], dtype=torch.bool)
     for column in range(given, cloud.dimension):
@@ -120,14 +146,17 @@ def _detail(cloud: Cloud, held: Cloud, shares: Tensor, prior: Prior, given: int)
 
 
 def asinh_knots(cloud: Cloud) -> Tensor:
-    """asinh, which is nearly straight near the median and shortens the tails."""
+    """The knots of asinh, which is nearly straight near the median and shortens the tails."""
     low, high = (each.asinh()[:, None] for each in cloud.points.aminmax(dim=0))
     y = (low - REACH).lerp(high + REACH, samples.grid(0, 1, CURVED, low))
-    return knots.straight_on(torch.stack([y.sinh(), y]), STRAIGHT)
+    return knots.with_linear_tails(torch.stack([y.sinh(), y]), STRAIGHT)
 
 
 class Warp:
-    """The first `given` columns are covariates, which are warped only to predict the others."""
+    """The maps f of all columns, with their weights.
+
+    The first `given` columns are covariates, which are warped only to predict the others.
+    """
 
     def __init__(self, cloud: Cloud, given: int) -> None:
         self.cloud, self.given = samples.head(cloud, POINTS), given
@@ -158,23 +187,22 @@ class Warp:
         scores = (x[:, None] - self.anchors) / self.widths
         roots = (1 + scores.square()).sqrt()
         size = scores.abs()
-        return (size + size.square() / (1 + roots)).log1p() * scores.sign(), 1 / (
-            roots * self.widths
-        )
+        asinh = (size + size.square() / (1 + roots)).log1p() * scores.sign()
+        return asinh, 1 / (roots * self.widths)
 
     def __call__(self, x: Tensor) -> Tensor:
         weights = self.weights[:, None] / self.spreads.mT
         return (weights @ (self._terms(x)[0] - self.means))[:, 0]
 
-    def fit(self, shares: Tensor | None, prior: Prior) -> None:
-        """Raise the likelihood of the mixture whose components own `shares` (C, N) of the rows.
+    def fit(self, responsibilities: Tensor | None, prior: Prior) -> None:
+        """Maximize the likelihood under the mixture with these responsibilities (C, N).
 
-        With no shares, the columns are taken to be independent.
+        With None, the columns are taken to be independent Gaussians.
         """
 
         def loss(flat: np.ndarray) -> tuple[float, np.ndarray]:
             weights = torch.from_numpy(flat).to(self.weights).view_as(self.weights)
-            value, gradient = self._loss(weights, shares, prior)
+            value, gradient = self._loss(weights, responsibilities, prior)
             return float(value), gradient.flatten().cpu().numpy()
 
         from scipy.optimize import Bounds, minimize  # slow to load, and only a fit needs it
@@ -186,26 +214,32 @@ class Warp:
         sound = weights.sum(1, keepdim=True) > 0
         self.weights = torch.where(sound, weights / weights.sum(1, keepdim=True), self.weights)
 
-    def _loss(self, weights: Tensor, shares: Tensor | None, prior: Prior) -> tuple[Tensor, Tensor]:
+    def _loss(
+        self, weights: Tensor, responsibilities: Tensor | None, prior: Prior
+    ) -> tuple[Tensor, Tensor]:
+        """The negative log-likelihood, and its gradient in `weights`."""
         masses = self.cloud.probabilities
         y, slopes = ((weights[:, None] @ terms)[:, 0] for terms in (self.values, self.slopes))
         slopes = slopes + 1e-30
-        if shares is None:
+        if responsibilities is None:
             variances = y.square() @ masses + LEAST_VARIANCE
-            width, pull = variances.log().sum(), y * masses / variances[:, None]
+            log_det, by_image = variances.log().sum(), y * masses / variances[:, None]
         else:
-            owned, size = shares * masses, samples.effective_size(self.cloud)
+            owned, size = responsibilities * masses, samples.effective_size(self.cloud)
             owned = owned / owned.sum()
             masses = owned.sum(0)
-            width, pull = spread(y, owned, prior, size)
+            log_det, by_image = mean_log_det(y, owned, prior, size)
             if self.given:
-                known, known_pull = spread(y[: self.given], owned, prior, size)
-                width, pull[: self.given] = width - known, pull[: self.given] - known_pull
+                known, known_by_image = mean_log_det(y[: self.given], owned, prior, size)
+                log_det, by_image[: self.given] = (
+                    log_det - known,
+                    by_image[: self.given] - known_by_image,
+                )
                 slopes[: self.given] = 1
-        steepness = masses / slopes
-        steepness[: 0 if shares is None else self.given] = 0
-        gradient = self.values @ pull[..., None] - self.slopes @ steepness[..., None]
-        return width / 2 - (slopes.log() @ masses).sum(), gradient[..., 0]
+        by_slope = masses / slopes
+        by_slope[: 0 if responsibilities is None else self.given] = 0
+        gradient = self.values @ by_image[..., None] - self.slopes @ by_slope[..., None]
+        return log_det / 2 - (slopes.log() @ masses).sum(), gradient[..., 0]
 
     def knots(self) -> Tensor:
         """The maps as splines (2, n, KNOTS), with their knots evenly spaced in the output."""
@@ -218,24 +252,21 @@ class Warp:
         high = torch.minimum(y[:, -96:-95] + REACH, y[:, -1:])
         x = samples.interpolate(low.lerp(high, samples.grid(0, 1, CURVED, span)), y, x)
         curved = torch.stack([x, self(x)]) + 1e-12 * samples.grid(0, 1, CURVED, span)
-        return knots.straight_on(
-            curved, STRAIGHT
-        )  # a logarithm would turn a rare draw into an absurd one
+        # The tails are linear, since a logarithm would turn a rare draw into an absurd one.
+        return knots.with_linear_tails(curved, STRAIGHT)
 
 
-def spread(y: Tensor, masses: Tensor, prior: Prior, size: float) -> tuple[Tensor, Tensor]:
-    """The components' mean log determinant, and half its gradient in the points y (n, N)."""
+def mean_log_det(y: Tensor, masses: Tensor, prior: Prior, size: float) -> tuple[Tensor, Tensor]:
+    """Σ_c π_c log det Σ_c, and half its gradient in the points y (n, N)."""
     weights = masses.sum(1) + 1e-30
     centred = y - ((masses @ y.T) / weights[:, None])[..., None]
     weighted = centred * masses[:, None]
     scatters = weighted @ centred.mT
-    pooled = scatters.sum(0)
-    share = (prior.pull / (prior.pull + size * weights))[:, None, None]
-    ridge = (prior.ridge * pooled.diagonal() + LEAST_VARIANCE).diag()
-    covariances = (scatters / weights[:, None, None]).lerp(pooled, share) + ridge
+    raw = scatters / weights[:, None, None]
+    covariances, shrinkage = prior.shrink(raw, weights, scatters.sum(0), size)
     factors = torch.linalg.cholesky_ex(covariances).L
     precisions = torch.cholesky_inverse(factors)
-    common = torch.einsum("c,cij->ij", weights, share * precisions)
+    common = torch.einsum("c,cij->ij", weights, shrinkage * precisions)
     common = common + (prior.ridge * weights @ precisions.diagonal(dim1=1, dim2=2)).diag()
-    pull = (((1 - share) * precisions + common) @ weighted).sum(0)
-    return 2 * weights @ factors.diagonal(dim1=1, dim2=2).log().sum(1), pull
+    by_image = (((1 - shrinkage) * precisions + common) @ weighted).sum(0)
+    return 2 * weights @ factors.diagonal(dim1=1, dim2=2).log().sum(1), by_image

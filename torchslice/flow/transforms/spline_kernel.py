@@ -12,7 +12,7 @@ def evaluate(pieces: Array, x: Array) -> Array:
     images = np.empty_like(x)
     for row in range(x.shape[0]):
         starts, values = pieces[0, row], pieces[1, row]
-        slopes, bends = pieces[2, row], pieces[3, row]
+        slopes, curvatures = pieces[2, row], pieces[3, row]
         for column in range(x.shape[1]):
             point, piece, left = x[row, column], 0, len(starts)
             while left > 1:  # a search with no branch on the data, which could not be predicted
@@ -20,6 +20,6 @@ def evaluate(pieces: Array, x: Array) -> Array:
                 piece += half * (starts[piece + half] <= point)
                 left -= half
             offset = point - starts[piece]
-            secant = slopes[piece] / (bends[piece] * offset + 1)
+            secant = slopes[piece] / (curvatures[piece] * offset + 1)
             images[row, column] = values[piece] + secant * offset
     return images

@@ -1,8 +1,12 @@
-"""Monotone splines whose inverse is the same spline with its two rows of knots swapped.
+"""Monotone linear rational splines (Dolatabadi, Erfani and Leckie, 2020).
 
-Each piece is a Möbius map y₀ + d·u/(1 + c·u) of u = x − x₀. Two pieces between neighbouring knots
-make the slope continuous (Dolatabadi, Erfani and Leckie's linear rational splines, 2020), so a
-density built on them has no steps. Past the outer knots the slope is 1.
+Each piece is a Möbius map of u = x − x₀,
+
+    f(x) = y₀ + d·u / (1 + c·u),    f′(x) = d / (1 + c·u)².
+
+Two pieces between neighbouring knots make the slope continuous, so a density built on them has no
+steps. Past the outer knots the slope is 1. Unlike a quadratic or cubic spline, the inverse needs no
+root: it is the same spline with its two rows of knots swapped.
 """
 
 from __future__ import annotations
@@ -31,14 +35,14 @@ def tabulate(knots: Tensor) -> Tensor:
     # The geometric mean and the split below are the choices that commute with inversion.
     slope = pad((secant[..., 1:] * secant[..., :-1]).sqrt(), (1, 1), value=1.0)
     skew = (slope[..., :-1] / slope[..., 1:]) ** 0.25
-    starts = _weave(x, x[..., :-1] + width / (1 + skew))
-    values = _weave(y, y[..., :-1] + height * skew / (1 + skew))
-    slopes = _weave(slope, (secant * skew).square() / slope[..., :-1])
-    bends = ((slopes[..., 1:-1] / slopes[..., 2:]).sqrt() - 1) / starts[..., 1:].diff()
-    return torch.stack([starts, values, slopes, pad(bends, (1, 1))], dim=-3)
+    starts = _interleave(x, x[..., :-1] + width / (1 + skew))
+    values = _interleave(y, y[..., :-1] + height * skew / (1 + skew))
+    slopes = _interleave(slope, (secant * skew).square() / slope[..., :-1])
+    curvatures = ((slopes[..., 1:-1] / slopes[..., 2:]).sqrt() - 1) / starts[..., 1:].diff()
+    return torch.stack([starts, values, slopes, pad(curvatures, (1, 1))], dim=-3)
 
 
-def _weave(at_knots: Tensor, between: Tensor) -> Tensor:
+def _interleave(at_knots: Tensor, between: Tensor) -> Tensor:
     inner = torch.stack([at_knots[..., :-1], between], dim=-1).flatten(-2)
     return torch.cat([at_knots[..., :1], inner, at_knots[..., -1:]], dim=-1)
 
@@ -59,17 +63,17 @@ def evaluate(pieces: Tensor, x: Tensor, log_slopes: list[Tensor] | None = None) 
     if log_slopes is None and _suits_the_kernel(x):
         kernel = import_module("torchslice.flow.transforms.spline_kernel").evaluate
         return torch.from_numpy(kernel(pieces.contiguous().numpy(), x.contiguous().numpy()))
-    starts, values, slopes, bends = pieces.unbind()
+    starts, values, slopes, curvatures = pieces.unbind()
     index = torch.searchsorted(starts[:, 1:].contiguous(), x.detach().contiguous(), right=True)
     offset = x - starts.gather(1, index)
-    denominator = (bends.gather(1, index) * offset).add_(1)
+    denominator = (curvatures.gather(1, index) * offset).add_(1)
     secant = slopes.gather(1, index) / denominator
     if log_slopes is not None:
         log_slopes.append((secant / denominator).log().sum(0))
     return torch.addcmul(values.gather(1, index), secant, offset)
 
 
-def slide(
+def sliced_map(
     frame: Tensor, pieces: Tensor, x: Tensor, log_slopes: list[Tensor] | None = None
 ) -> Tensor:
     """Move points x (n, N) along the orthonormal rows of `frame` (k, n), each by its spline."""

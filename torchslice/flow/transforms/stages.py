@@ -1,7 +1,12 @@
-"""The invertible stages of a fitted flow, and the routes that chain them.
+"""The invertible stages of a normalizing flow, and their composition into a chain.
 
-Stages take float64 points as columns, `(n, N)`: a deep stack of steep maps is not invertible in
-less. Each appends its log|det J| to `log_dets`, unless that is None.
+A chain T = T_K ∘ … ∘ T₁ that takes points to a base density q gives them the density
+
+    log p(x) = log q(T(x)) + Σₖ log|det J_k|,
+
+by the change of variables. Each stage's `push` maps points one way or the other, and appends its
+log|det J| to `log_dets` unless that is None. Points are columns, `(n, N)`, in float64, because a
+deep chain of steep maps is not invertible in less.
 """
 
 from __future__ import annotations
@@ -16,8 +21,8 @@ from torchslice.flow.transforms import splines
 from torchslice.flow.transforms.triangular import Triangular
 from torchslice.laws.cloud import Cloud
 
-CHUNK = 16_384  # points that pass through all the stages together, to stay in cache
-CHUNK_VALUES = 1 << 20
+CHUNK = 16_384  # points that pass through all the stages together; more would leave the cache
+CHUNK_VALUES = 1 << 20  # the same limit for wide rows, in points × columns
 
 LogDets = list[Tensor] | None
 Kind = TypeVar("Kind")
@@ -37,7 +42,7 @@ class Rescale(NamedTuple):
 
 
 class Columns(NamedTuple):
-    """One monotone spline for each column."""
+    """xᵢ ← fᵢ(xᵢ), with one monotone spline for each column."""
 
     knots: Tensor
 
@@ -47,7 +52,7 @@ class Columns(NamedTuple):
 
 
 class Stretch(NamedTuple):
-    """Scales along orthonormal axes, and leaves alone whatever they do not span."""
+    """x ← x + Σᵢ (aᵢ − 1)(θᵢ·x) θᵢ, for orthonormal `axes` θᵢ and `factors` aᵢ."""
 
     axes: Tensor
     factors: Tensor
@@ -63,6 +68,8 @@ class Stretch(NamedTuple):
 
 
 class Rotate(NamedTuple):
+    """x ← Q x, for an orthogonal matrix Q."""
+
     matrix: Tensor
 
     def push(self, x: Tensor, context: Tensor, inverse: bool, log_dets: LogDets) -> Tensor:
@@ -70,7 +77,7 @@ class Rotate(NamedTuple):
 
 
 class Slices(NamedTuple):
-    """Layers that each move points along orthonormal directions, by one spline a direction."""
+    """Sliced layers, each x ← x + Σᵢ (fᵢ(θᵢ·x) − θᵢ·x) θᵢ for orthonormal θᵢ and splines fᵢ."""
 
     frames: Tensor
     knots: Tensor
@@ -79,7 +86,7 @@ class Slices(NamedTuple):
         pieces = splines.tabulate(self.knots.flip(1) if inverse else self.knots)
         layers = list(zip(self.frames, pieces, strict=True))
         for frame, table in reversed(layers) if inverse else layers:
-            x = splines.slide(frame, table, x, log_dets)
+            x = splines.sliced_map(frame, table, x, log_dets)
         return x
 
 
@@ -108,33 +115,38 @@ Stage = Rescale | Columns | Stretch | Rotate | Slices | Patches | Triangular
 
 
 class Inverse(NamedTuple):
+    """A stage that runs in the opposite direction."""
+
     stage: Stage
 
     def push(self, x: Tensor, context: Tensor, inverse: bool, log_dets: LogDets) -> Tensor:
         return self.stage.push(x, context, not inverse, log_dets)
 
 
-Route = Sequence[Stage | Inverse]
+Chain = Sequence[Stage | Inverse]
 
 
-def backwards(route: Route) -> Route:
-    return [step.stage if isinstance(step, Inverse) else Inverse(step) for step in reversed(route)]
+def inverted(chain: Chain) -> Chain:
+    return [step.stage if isinstance(step, Inverse) else Inverse(step) for step in reversed(chain)]
 
 
-def of_kind(route: Route, kind: type[Kind]) -> list[Kind]:
-    """The stages of one kind, whichever way they face."""
-    stages = (step.stage if isinstance(step, Inverse) else step for step in route)
-    return [stage for stage in stages if isinstance(stage, kind)]
+def unwrapped(step: Stage | Inverse) -> Stage:
+    return step.stage if isinstance(step, Inverse) else step
 
 
-def depth(route: Route) -> int:
+def of_kind(chain: Chain, kind: type[Kind]) -> list[Kind]:
+    """The stages of one kind, inverted or not."""
+    return [stage for stage in map(unwrapped, chain) if isinstance(stage, kind)]
+
+
+def depth(chain: Chain) -> int:
     """The number of sliced layers."""
-    layered: list[Slices | Patches] = [*of_kind(route, Slices), *of_kind(route, Patches)]
+    layered: list[Slices | Patches] = [*of_kind(chain, Slices), *of_kind(chain, Patches)]
     return sum(len(stage.frames) for stage in layered)
 
 
 def push(
-    route: Route, points: Tensor, context: Tensor | None = None, *, log_det: bool = False
+    chain: Chain, points: Tensor, context: Tensor | None = None, *, log_det: bool = False
 ) -> tuple[Tensor, Tensor]:
     """Map rows (N, n) with covariates (N, d), giving their images and log|det J| (N,).
 
@@ -146,14 +158,14 @@ def push(
     for rows, covariates in zip(points.split(size), context.split(size), strict=True):
         x = rows.T
         log_dets: LogDets = [] if log_det else None
-        for stage in route:
+        for stage in chain:
             x = stage.push(x, covariates.T, False, log_dets)
         images.append(x.T)
         totals.append(sum(log_dets or [], x.new_zeros(len(rows))))
     return torch.cat(images), torch.cat(totals)
 
 
-def moved(route: Route, cloud: Cloud, covariates: int = 0) -> Cloud:
+def moved(chain: Chain, cloud: Cloud, covariates: int = 0) -> Cloud:
     """The image of a cloud. Its first columns may be covariates, which stay as they are."""
     context, points = cloud.points[:, :covariates], cloud.points[:, covariates:]
-    return cloud.with_points(torch.cat([context, push(route, points, context)[0]], 1))
+    return cloud.with_points(torch.cat([context, push(chain, points, context)[0]], 1))

@@ -20,32 +20,35 @@ from torchslice._core.numerics import has_values
 from torchslice.flow.transforms import splines
 from torchslice.laws.mixture import GaussianMixture
 
-FLOOR = 1e-20  # δ
-LEAK = 1e-4  # ε
+FLOOR = 1e-20  # δ; a larger one ends the exact tails sooner
+LEAK = 1e-4  # ε; a larger one inverts better between clusters, and departs more from the mixture
 HIGHEST = 9.27  # above −Φ⁻¹(δ)
 # Past these, a component adds nothing that float64 can show, and would only slow it by underflow.
 FAR, FAINT = 10.0, -120.0
 BLOCK = 1 << 17  # components × points that are worked on together, to stay in cache
-MOST_STEPS = 100
+MOST_STEPS = 100  # of the root search, which stops as soon as every point is solved
 
 
 class Conditional(NamedTuple):
-    """For each point a 1-D mixture. The score of x in a component is `sharpness · x − shift`."""
+    """For each point, the 1-D mixture of one coordinate given those before it.
+
+    The standard score of x in a component is `inverse_scales · x − shifts`.
+    """
 
     weights: Tensor  # (C, N)
     shifts: Tensor  # (C, N)
-    sharpness: Tensor  # (C, 1)
+    inverse_scales: Tensor  # (C, 1)
     mean: Tensor  # (N,)
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The image z and the slope dz/dx."""
         # A probability near 1 has no digits left, so work in whichever tail is nearer.
         side = torch.where(x > self.mean, 1, -1)
-        scores = (self.sharpness * x - self.shifts) * (side.to(x.dtype) / math.sqrt(2))
+        scores = (self.inverse_scales * x - self.shifts) * (side.to(x.dtype) / math.sqrt(2))
         scores = scores.clamp(-FAR, FAR)
         tail = (self.weights * scores.erfc()).sum(0) / 2
         normal = -torch.special.ndtri(FLOOR + tail.clamp(max=1 - 1e-15))
-        density = self.sharpness[:, 0] @ (self.weights * (-scores.square()).exp())
+        density = self.inverse_scales[:, 0] @ (self.weights * (-scores.square()).exp())
         return side * normal + LEAK * x, density * (normal.square() / 2).exp() + LEAK
 
     def inverse(self, z: Tensor) -> Tensor:
@@ -58,8 +61,8 @@ class Conditional(NamedTuple):
 
     def _solve(self, z: Tensor) -> Tensor:
         """Newton's method, with bisection wherever it strays or stalls."""
-        each = (self.shifts + z) / self.sharpness
-        slack = 0.1 / self.sharpness.min()
+        each = (self.shifts + z) / self.inverse_scales
+        slack = 0.1 / self.inverse_scales.min()
         low = torch.where(z > -8, (each.amin(0) - slack).clamp(max=0), (z - HIGHEST) / LEAK)
         high = torch.where(z < 8, (each.amax(0) + slack).clamp(min=0), (z + HIGHEST) / LEAK)
         x, last = (self.weights * each).sum(0).clamp(low, high), high - low
@@ -79,8 +82,8 @@ class Conditional(NamedTuple):
                 if not len(left):
                     return roots
                 places, x, z, low, high, last = (v[left] for v in (places, x, z, low, high, last))
-                weights, shifts, sharpness, mean = law
-                law = Conditional(weights[:, left], shifts[:, left], sharpness, mean[left])
+                weights, shifts, inverse_scales, mean = law
+                law = Conditional(weights[:, left], shifts[:, left], inverse_scales, mean[left])
         return roots.index_copy(0, places, x)
 
 
@@ -123,23 +126,24 @@ class Triangular(NamedTuple):
         return (x - self.frame.T @ along) + self.frame.T @ torch.cat(images, 1)
 
     def _sweep(self, values: Tensor, inverse: bool, measure: bool) -> tuple[Tensor, Tensor]:
+        """Map the rows of `values` in order, updating the components' posterior after each."""
         given = self.context_units.shape[1]
         offsets = self.whiteners @ self.means[..., None]
         logits = self.weights.log()[:, None].expand(-1, values.shape[1])
         known, images, log_det = values[:0], [], torch.zeros_like(values[0])
         for j, value in enumerate(values):
-            sharpness = self.whiteners[:, j, j, None]
+            inverse_scales = self.whiteners[:, j, j, None]
             shifts = torch.addmm(offsets[:, j], self.whiteners[:, j, :j], known, alpha=-1)
             if j >= given:
                 weights = (logits - logits.amax(0)).clamp(min=FAINT).exp()
                 weights = weights / weights.sum(0)
-                mean = (1 / sharpness[:, 0]) @ (weights * shifts)
-                law = Conditional(weights, shifts, sharpness, mean)
+                mean = (1 / inverse_scales[:, 0]) @ (weights * shifts)
+                law = Conditional(weights, shifts, inverse_scales, mean)
                 value = law.inverse(value) if inverse else value
                 if measure or not inverse:
                     image, slope = law(value)
                     log_det = log_det - slope.log() if inverse else log_det + slope.log()
                 images.append(value if inverse else image)
             known = torch.cat([known, value[None]])
-            logits = logits + sharpness.log() - (sharpness * value - shifts).square() / 2
+            logits = logits + inverse_scales.log() - (inverse_scales * value - shifts).square() / 2
         return torch.stack(images), log_det
