@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchslice._core.numerics import check_finite
-from torchslice.laws.arrays import as_tensor
+from torchslice._core.arrays import as_tensor
+from torchslice._core.numerics import check_finite, check_unmasked
 from torchslice.laws.cloud import Cloud
 from torchslice.laws.reading import Law
 from torchslice.laws.tables import Names, column_names, in_order
@@ -17,6 +17,7 @@ MAX_COVARIATES = 64
 
 
 def _numbers(value: Any) -> Tensor:
+    check_unmasked(value, "context")  # first, since the remedies below do not apply to a mask
     try:
         return as_tensor(value, "context")
     except ValueError as error:

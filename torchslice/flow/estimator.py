@@ -10,6 +10,7 @@ import torch
 from torch.distributions import Independent, Normal
 
 from torchslice._core.checks import check_count
+from torchslice._core.numerics import check_unmasked
 from torchslice._core.pickling import Stored
 from torchslice.flow.module import SlicedFlow
 from torchslice.laws.tables import is_table
@@ -56,7 +57,8 @@ class FlowEstimator(Stored, OneToOneFeatureMixin, TransformerMixin, BaseEstimato
 
     def fit(self, X: Any, y: Any = None, *, context: Any = None) -> Self:
         """Fit the law of the rows. `y` is ignored, as by every unsupervised estimator."""
-        rows = validate_data(self, X, dtype=_FLOATS, ensure_min_samples=2)
+        check_unmasked(context, "context")
+        rows = validate_data(self, _unmasked(X), dtype=_FLOATS, ensure_min_samples=2)
         options = self.get_params()
         seed = int(check_random_state(options.pop("random_state")).randint(2**31 - 1))
         labels = _text_labels(context)
@@ -77,7 +79,7 @@ class FlowEstimator(Stored, OneToOneFeatureMixin, TransformerMixin, BaseEstimato
         """The rows that these standard normal ones stand for. A DataFrame stays one."""
         check_is_fitted(self)
         if not (is_table(X) and hasattr(self, "feature_names_in_")):
-            return self._applied("forward", check_array(X, dtype=_FLOATS), context)
+            return self._applied("forward", check_array(_unmasked(X), dtype=_FLOATS), context)
         rows = self._applied("forward", self._rows(X), context)
         return self._named(rows, getattr(X, "index", None))
 
@@ -106,7 +108,7 @@ class FlowEstimator(Stored, OneToOneFeatureMixin, TransformerMixin, BaseEstimato
 
     def _rows(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        return validate_data(self, X, dtype=_FLOATS, reset=False)
+        return validate_data(self, _unmasked(X), dtype=_FLOATS, reset=False)
 
     def _applied(self, method: str, rows: np.ndarray, context: Any) -> np.ndarray:
         return getattr(self.flow_, method)(rows, context=self._numbered(context)).numpy(force=True)
@@ -117,6 +119,8 @@ class FlowEstimator(Stored, OneToOneFeatureMixin, TransformerMixin, BaseEstimato
         return import_module("pandas").DataFrame(rows, index, self.feature_names_in_)
 
     def _numbered(self, context: Any) -> Any:
+        """The context, with text labels replaced by their places in `labels_`."""
+        check_unmasked(context, "context")
         if self.labels_ is None or context is None:
             return context
         labels = np.asarray(context).astype(str)
@@ -126,6 +130,12 @@ class FlowEstimator(Stored, OneToOneFeatureMixin, TransformerMixin, BaseEstimato
                 f"{self.labels_[:12].tolist()}."
             )
         return np.searchsorted(self.labels_, labels)
+
+
+def _unmasked(X: Any) -> Any:
+    """scikit-learn's readers drop a mask, so it is refused before they see it."""
+    check_unmasked(X, "X")
+    return X
 
 
 def _text_labels(context: Any) -> np.ndarray | None:

@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from torch.distributions import Transform
 
 from torchslice._core.checks import check_count
-from torchslice._core.numerics import full_precision
+from torchslice._core.numerics import check_unmasked, full_precision
 from torchslice._core.pickling import Stored
 from torchslice._core.progress import progress_bar
 from torchslice._core.seeds import check_seed, numpy_generator, torch_generator
@@ -268,6 +268,7 @@ class SlicedFlow(Stored, nn.Module):
         if is_table(x):
             x = as_points(in_order(x, self._names[at_target], name), name).to(self.like.device)
         elif not isinstance(x, Tensor):
+            check_unmasked(x, name)  # NumPy drops the masks in a list of rows
             rank = np.ndim(x)
             x = as_points(np.atleast_2d(x), name).to(self.like.device)
             x = x if rank > 1 else x[0]

@@ -22,7 +22,7 @@ from torchslice.laws.cloud import Cloud
 from torchslice.laws.moments import moments, units
 from torchslice.laws.reading import Law
 
-# rows for a chain of its own; fewer would overfit, and more would pool unlike classes
+# Rows that earn a class its own chain. Fewer would overfit, and more would pool unlike classes.
 FEWEST_OWN = 30
 UNUSUAL = 3.5  # standard errors of a rank sum; fewer would take classes out of the pool by chance
 MAX_CLASSES = 1000  # each may cost a fit, and more labels are usually a quantity passed by mistake

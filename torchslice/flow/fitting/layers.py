@@ -32,7 +32,7 @@ SEARCH_STEPS = 12  # of gradient ascent; more cost time, and turn the directions
 # Noise on the target, in standard deviations. It costs that much detail, but without it layers
 # would squeeze onto repeated points until the inverse was lost.
 BLUR = 0.01
-# in 2-D, turning each frame by this ratio spreads the angles evenly
+# In 2-D, turning each frame by this share of a right angle spreads the angles evenly.
 GOLDEN = (math.sqrt(5) - 1) / 2
 
 

@@ -22,14 +22,14 @@ from torchslice.flow.fitting import samples
 from torchslice.laws.cloud import Cloud
 from torchslice.laws.mixture import GaussianMixture
 
-# of standardized columns; smaller allows thinner ridges, until Cholesky fails
+# In standardized columns. A smaller floor allows thinner ridges, until Cholesky fails.
 LEAST_VARIANCE = 1e-9
 MOST_COMPONENTS = 128  # in one mixture; more follow finer detail, and slow every use of the flow
 MOST_STEPS = 40  # of EM after each split; more gain little, since the next split moves on anyway
 EM_TOLERANCE = 1e-3  # nats a step; EM stops below this gain, which trades likelihood for time
 PSEUDO_COUNTS = [0.1, 1, 4, 16, 64, 256]  # this and RIDGES are the grids that `tune_prior` searches
 RIDGES = [0, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1]
-# factors on the covariances, offered to the stack for peaks and tails
+# Factors on the covariances, which the stack may use for sharper peaks and longer tails.
 INFLATIONS = [0.6, 1, 1.7, 4]
 PENALTY = 1e-4  # nats that a component must gain in each column, since it slows every use
 # A component with this many times a Gaussian's kurtosis is split radially with this chance. The

@@ -37,7 +37,7 @@ from torchslice.flow.transforms import splines
 from torchslice.flow.transforms.stages import Columns, moved
 from torchslice.laws.cloud import Cloud
 
-# knots among the data and in each tail; more follow f closer, and are slower
+# Knots among the data, and in each tail. More follow f more closely, and are slower.
 CURVED, STRAIGHT = 80, 8
 KNOTS = CURVED + 2 * STRAIGHT
 REACH = 0.5  # deviations that the curved part goes past the data; more trusts f further out

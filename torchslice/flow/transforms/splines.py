@@ -11,15 +11,13 @@ root: it is the same spline with its two rows of knots swapped.
 
 from __future__ import annotations
 
-from importlib import import_module
-
 import torch
 from torch import Tensor
 from torch.autograd.forward_ad import unpack_dual
 from torch.nn.functional import pad
 
 from torchslice._core.numerics import has_values
-from torchslice.transport.hooks import kernels_work
+from torchslice.transport.hooks import run_kernel
 
 KERNEL_VALUES = 8192  # fewer are not worth loading Numba for
 
@@ -54,15 +52,19 @@ def _suits_the_kernel(x: Tensor) -> bool:
         and x.numel() >= KERNEL_VALUES
         and not x.requires_grad
         and unpack_dual(x).tangent is None
-        and kernels_work()
     )
 
 
 def evaluate(pieces: Tensor, x: Tensor, log_slopes: list[Tensor] | None = None) -> Tensor:
     """Map row i of x (k, N) by spline i. Appends Σᵢ log slope (N,) to `log_slopes`, if given."""
     if log_slopes is None and _suits_the_kernel(x):
-        kernel = import_module("torchslice.flow.transforms.spline_kernel").evaluate
-        return torch.from_numpy(kernel(pieces.contiguous().numpy(), x.contiguous().numpy()))
+        arrays = pieces.contiguous().numpy(), x.contiguous().numpy()
+        images = run_kernel("splines", "evaluate", lambda *_: _plain(pieces, x).numpy(), *arrays)
+        return torch.from_numpy(images)
+    return _plain(pieces, x, log_slopes)
+
+
+def _plain(pieces: Tensor, x: Tensor, log_slopes: list[Tensor] | None = None) -> Tensor:
     starts, values, slopes, curvatures = pieces.unbind()
     index = torch.searchsorted(starts[:, 1:].contiguous(), x.detach().contiguous(), right=True)
     offset = x - starts.gather(1, index)

@@ -1,4 +1,7 @@
-"""`splines.evaluate` as a CPU kernel, for many points that need no gradient."""
+"""Evaluate a flow's linear rational splines at many points that need no gradient.
+
+`flow.transforms.splines` has the formula, the layout of `pieces` and the plain twin.
+"""
 
 from __future__ import annotations
 
