@@ -14,6 +14,14 @@ from torchslice.laws.reading import Law
 from torchslice.laws.tables import Names, column_names, in_order
 
 MAX_COVARIATES = 64
+_NO_PAIR = (
+    "context is a pair only in a fit between two clouds. Otherwise pass one array of numbers, "
+    "with a row for each point."
+)
+
+
+def _is_pair(value: Any) -> bool:
+    return isinstance(value, tuple) and len(value) == 2
 
 
 def _numbers(value: Any) -> Tensor:
@@ -21,11 +29,8 @@ def _numbers(value: Any) -> Tensor:
     try:
         return as_tensor(value, "context")
     except ValueError as error:
-        if isinstance(value, tuple) and len(value) == 2:
-            raise ValueError(
-                "context is a pair only in a fit between two clouds. Otherwise pass one array "
-                "of numbers, with a row for each point."
-            ) from None
+        if _is_pair(value):
+            raise ValueError(_NO_PAIR) from None
         raise ValueError(
             f"{str(error).rstrip('.')}. Number the classes, as pandas.factorize does."
         ) from None
@@ -43,6 +48,8 @@ def fitted_contexts(context: Any, laws: list[Law]) -> tuple[list[Tensor | None],
             "Between two clouds, context must be a pair: (the source's, the target's), each with "
             "a row for every point."
         )
+    if len(clouds) == 1 and _is_pair(context) and clouds[0].size != 2:
+        raise ValueError(_NO_PAIR)
     given = list(context) if len(clouds) == 2 else [context]
     names = column_names(given[0])
     read = [
