@@ -116,6 +116,14 @@ def test_a_masked_number_is_refused_and_an_empty_mask_is_not():
     assert ts.Cloud(np.ma.compress_rows(masked(EYE))).size == ts.Cloud(masked(EYE)[:1]).size == 1
 
 
+@pytest.mark.parametrize("gain", [2, 2.0, np.float64(2), [2.0]])
+def test_a_plain_time_and_gain_are_read_under_the_compiler(gain):
+    controller = ts.SlicedControllerLayer(ts.SlicedDiscrepancy(torch.ones(1, 1)), lambda t: gain)
+    torch.compiler.reset()
+    step = torch.compile(lambda x: controller(0, x, x + 3), fullgraph=True, backend="eager")
+    assert step(torch.zeros(1, 1)).item() == 6
+
+
 def test_the_reader_keeps_graphs_digits_and_memory():
     a = torch.tensor(2.0, requires_grad=True)
     matrix = as_tensor([[0.1, a], np.array([3, 4]), (a**2, True)], "A")

@@ -146,12 +146,7 @@ def evaluate(gain: Callable[..., Any], t: Tensor, context: GainContext) -> Tenso
         t = send(t, own.device).to(own.dtype)
     value = gain(t, context) if takes_context(gain) else gain(t)
     if not isinstance(value, Tensor):
-        is_plain = isinstance(value, float | int)  # which torch.compile can trace
-        value = (
-            torch.tensor(value, dtype=torch.float64, device="cpu")
-            if is_plain
-            else as_float64(value, "A gain's value")
-        )
+        value = as_float64(value, "A gain's value")
     batch = context.squared_distance.shape
     if value.numel() == 1:
         return value.reshape(())

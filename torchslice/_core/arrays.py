@@ -42,6 +42,9 @@ def as_tensor(value: Any, name: str, *, expected: str = _NUMBERS, device: Any = 
 
 def as_float64(value: Any, name: str, *, expected: str = _NUMBERS) -> Tensor:
     """`as_tensor`, in float64 on the CPU. It may share memory with `value`."""
+    # Plain numbers need no check, and the compiler cannot trace the checks of the rest.
+    if isinstance(value, float) or torch.compiler.is_compiling():
+        return torch.as_tensor(value, dtype=torch.float64, device="cpu")
     return as_tensor(value, name, expected=expected, device="cpu").double()
 
 

@@ -122,8 +122,6 @@ def as_time(t: float | Tensor) -> Tensor:
     if isinstance(t, float):
         # The compiler can leave a summand open, but would fix the argument of `torch.tensor`.
         return torch.zeros((), dtype=torch.float64, device="cpu") + t
-    if isinstance(t, int):
-        return torch.tensor(t, dtype=torch.float64, device="cpu")
     time = t.double() if isinstance(t, Tensor) else as_float64(t, "t")
     if time.numel() != 1:
         raise ValueError(f"t must be a single time, got shape {tuple(time.shape)}.")
