@@ -1,1 +1,1 @@
-"""What the release (commit 1731133) promised: its interface, its files and its numbers."""
+"""What each release promised: its interface, its files and its numbers."""

@@ -1,4 +1,4 @@
-"""How each stored sample was built, and what is read from it, through public names only.
+"""How the samples of every release were built, and what is read from them, by public names only.
 
 The stored outputs depend on all of this, so add to it and change nothing. Plans are between clouds
 of unequal size, which cannot be landed one to one.
@@ -8,7 +8,7 @@ import io
 import lzma
 import pickle
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -371,7 +371,13 @@ FITTED = {
 }
 OBJECTS = REPRODUCIBLE | FITTED
 PLAIN_PICKLES = ["sliced_part_way", "system_varying", "path_planned_system", "flow_from_noise"]
-FILES = [f"{name}.pt" for name in OBJECTS] + [f"{name}.pickle" for name in PLAIN_PICKLES]
+
+
+def pickle_files(names):
+    return [f"{name}.pt" for name in names] + [f"{name}.pickle" for name in PLAIN_PICKLES]
+
+
+FILES = pickle_files(OBJECTS)
 
 
 def steered(source, system=None):
@@ -415,11 +421,6 @@ EXAMPLES = {
 }
 
 
-@cache
-def example(owner):
-    return EXAMPLES[owner]()
-
-
 def outputs(read, *arguments):
     """What `read` returns, as plain data."""
     torch.manual_seed(0)
@@ -447,6 +448,9 @@ def loads(data, file=".pt", *, weights_only=False):
     return torch.load(io.BytesIO(data), weights_only=weights_only)
 
 
-def load(file, *, weights_only=False):
-    data = lzma.decompress((SAMPLES / f"{file}.xz").read_bytes())
-    return loads(data, file, weights_only=weights_only)
+def unpacked(file, samples=SAMPLES):
+    return lzma.decompress((samples / f"{file}.xz").read_bytes())
+
+
+def load(file, samples=SAMPLES, *, weights_only=False):
+    return loads(unpacked(file, samples), file, weights_only=weights_only)

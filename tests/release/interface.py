@@ -5,16 +5,14 @@ A parameter is [name, kind] or [name, kind, repr of its default].
 
 import argparse
 import inspect
-import json
 import pkgutil
 from pathlib import Path
 from unittest import mock
 
 from torchslice.cli import main
 
-from . import cases
+from .releases import example
 
-SNAPSHOT = Path(__file__).parent / "interface.jsonl"
 KINDS = {
     inspect.Parameter.POSITIONAL_ONLY: "positional",
     inspect.Parameter.POSITIONAL_OR_KEYWORD: "either",
@@ -25,17 +23,12 @@ KINDS = {
 BY_POSITION = ("positional", "either", "*")
 
 
-def stored(kind):
-    entries = map(json.loads, SNAPSHOT.read_text("utf-8").splitlines())
-    return {name: value for each, name, value in entries if each == kind}
-
-
 def resolve(name):
     """A public object by its dotted name. `<result>` stands for a result of an unnamed class."""
     if not name.startswith("<"):
         return pkgutil.resolve_name(name)
     owner, member = name.split(".")
-    return getattr(cases.example(owner), member)
+    return getattr(example(owner), member)
 
 
 def parameters(function):

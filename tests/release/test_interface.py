@@ -1,4 +1,4 @@
-"""A program, command line or config written for the release still runs."""
+"""A program, command line or config written for any release still runs."""
 
 import importlib
 import json
@@ -7,41 +7,50 @@ import pytest
 
 from torchslice.cli import main
 
-from . import cases
-from .interface import (
-    flag_breaks,
-    flags,
-    parameters,
-    resolve,
-    signature_breaks,
-    stored,
-)
+from .interface import flag_breaks, flags, parameters, resolve, signature_breaks
+from .releases import EXAMPLES, RELEASES, example
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchslice.ConvergenceWarning")
 
 
-@pytest.mark.parametrize(("module", "names"), stored("exports").items(), ids=stored("exports"))
-def test_exports_remain(module, names):
-    module = importlib.import_module(module)
-    assert set(names) <= set(module.__all__)
-    assert [name for name in names if not hasattr(module, name)] == []
+def recorded(kind):
+    """Runs a test on each entry of this kind, once for all the releases that agree on it."""
+    entries = {}
+    for release in RELEASES:
+        for name, value in release.interface(kind).items():
+            case = pytest.param(name, value, id=f"{release.commit}-{name}")
+            entries.setdefault(json.dumps([name, value]), case)
+    return pytest.mark.parametrize(("name", "released"), list(entries.values()))
 
 
-def test_classes_keep_their_bases():
-    for name, bases in stored("bases").items():
-        assert set(bases) <= {base.__name__ for base in resolve(name).__mro__}, name
+@recorded("exports")
+def test_exports_remain(name, released):
+    module = importlib.import_module(name)
+    assert set(released) <= set(module.__all__)
+    assert [export for export in released if not hasattr(module, export)] == []
 
 
-@pytest.mark.parametrize(("name", "released"), stored("signature").items(), ids=stored("signature"))
+@recorded("bases")
+def test_classes_keep_their_bases(name, released):
+    assert set(released) <= {base.__name__ for base in resolve(name).__mro__}
+
+
+@recorded("signature")
 def test_signatures_are_compatible(name, released):
     assert signature_breaks(released, parameters(resolve(name))) == []
 
 
-@pytest.mark.parametrize("name", stored("attribute"))
-def test_attributes_remain(name):
+@recorded("attribute")
+def test_attributes_remain(name, released):
     owner, _, attribute = name.rpartition(".")
-    holder = cases.example(owner) if owner in cases.EXAMPLES else resolve(owner)
+    holder = example(owner) if owner in EXAMPLES else resolve(owner)
     assert not callable(getattr(holder, attribute))
+
+
+@recorded("member")
+def test_callable_attributes_remain(name, released):
+    owner, _, attribute = name.rpartition(".")
+    assert callable(getattr(example(owner), attribute))
 
 
 def test_flags_are_compatible():
@@ -49,7 +58,8 @@ def test_flags_are_compatible():
     for name in list(current):
         if not (command := name.split()[-1]).startswith("-"):
             current |= flags(command)
-    assert flag_breaks(stored("flag"), current) == []
+    for release in RELEASES:
+        assert flag_breaks(release.interface("flag"), current) == [], release.commit
 
 
 @pytest.fixture
@@ -65,9 +75,16 @@ def stops_at_the_absent_source(tmp_path, capsys):
     return run
 
 
-@pytest.mark.parametrize("config", stored("config").values(), ids=stored("config"))
-def test_config_keys_remain(config, stops_at_the_absent_source):
-    assert stops_at_the_absent_source(config)
+@recorded("config")
+def test_config_keys_remain(name, released, stops_at_the_absent_source):
+    assert stops_at_the_absent_source(released)
+
+
+@recorded("training config")
+def test_training_config_keys_remain(name, released, tmp_path, capsys):
+    (file := tmp_path / "config.yaml").write_text(json.dumps(released))
+    assert not main(["train", "fit", "--config", str(file), "--print_config"])
+    assert released["model"]["class_path"].rpartition(".")[2] in capsys.readouterr().out
 
 
 def test_a_lost_config_key_would_be_seen(stops_at_the_absent_source):
