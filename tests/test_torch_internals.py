@@ -51,9 +51,9 @@ def private_uses(source):
                 roots.add(alias.asname or (alias.name if is_from else "torch"))
                 found.update(filter(is_private, path))
     for node in nodes:
-        if isinstance(node, ast.Attribute):
+        if isinstance(node, ast.Attribute) and is_private(node.attr):
             owner, name = ast.unparse(node.value), node.attr
-        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith("attr"):
+        elif isinstance(node, ast.Call) and getattr(node.func, "id", "").endswith("attr"):
             if len(node.args) < 2 or not isinstance(node.args[1], ast.Constant):
                 continue
             owner, name = ast.unparse(node.args[0]), str(node.args[1].value)
