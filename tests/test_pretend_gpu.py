@@ -46,5 +46,7 @@ def test_it_counts_launches_and_float64_bytes(gpu):
 
 
 def test_the_rest_of_the_process_sees_no_accelerator(gpu):
-    assert torch.accelerator.current_accelerator() is None
+    # A CUDA build names CUDA even on a machine that has no GPU.
+    built_for = torch.device("cuda") if torch.backends.cuda.is_built() else None
+    assert torch.accelerator.current_accelerator() == built_for
     assert not torch.accelerator.is_available()
