@@ -61,23 +61,20 @@ def _check_other_threads(request: Hashable, number: int) -> None:
             )
 
 
-def _check_new_seeded_draw(request: Hashable, number: int, rerun: Rerun | None) -> None:
-    """Refuse or warn if a draw that has no record may be the repetition of an earlier one."""
+def _report_unrecorded(rerun: Rerun | None) -> None:
+    """A seeded draw in a backward pass has no record. Refuse it in a rerun, and else warn."""
     if rerun is not None:
         raise RuntimeError(
             "A checkpoint drew seeded directions in the backward pass that it did not draw in "
             "the forward pass, so its gradient would be wrong. Make the same calls in both, "
             "inside torch.utils.checkpoint.checkpoint, or use seed=None."
         )
-    if is_in_backward():
-        warnings.warn(
-            "Seeded directions were drawn in a backward pass, outside any checkpoint that "
-            "torchslice knows. If it repeats a forward call, the gradient is wrong. Use fixed "
-            "directions or controller.bind(target), or torch.utils.checkpoint.",
-            stacklevel=2,
-        )
-    elif threading.current_thread() is not threading.main_thread():
-        _check_other_threads(request, number)
+    warnings.warn(
+        "Seeded directions were drawn in a backward pass, outside any checkpoint that "
+        "torchslice knows. If it repeats a forward call, the gradient is wrong. Use fixed "
+        "directions or controller.bind(target), or torch.utils.checkpoint.",
+        stacklevel=2,
+    )
 
 
 def replayed(
@@ -89,12 +86,15 @@ def replayed(
     the position of a seeded stream, and None without a seed.
     """
     first_runs, rerun = enclosing_checkpoints()
-    if rerun is not None or is_in_backward():
+    may_repeat = rerun is not None or is_in_backward()
+    if may_repeat:
         check_checkpoints()
     record = None if rerun is None else _next_record(rerun, request)
     if record is None:
-        if number is not None:
-            _check_new_seeded_draw(request, number, rerun)
+        if number is not None and may_repeat:
+            _report_unrecorded(rerun)
+        elif number is not None and threading.get_ident() != threading.main_thread().ident:
+            _check_other_threads(request, number)
         directions = draw(number or 0)
     else:
         # Drawn again all the same, so that later users of the global generator get their numbers.
