@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from torchslice._migrations import serve_former_modules
+from torchslice._migrations import prepare_pickling, restore
 
 if TYPE_CHECKING:
     from torchslice import (
@@ -20,7 +20,6 @@ if TYPE_CHECKING:
         training,
     )
     from torchslice._core.checks import ConstraintWarning, ConvergenceWarning, EnergyWarning
-    from torchslice._core.pickling import restore
     from torchslice.controller import SlicedControllerLayer
     from torchslice.flow import SlicedFlow
     from torchslice.gaussian.rollout import GaussianRollout
@@ -33,7 +32,7 @@ if TYPE_CHECKING:
     from torchslice.systems import DiscreteSystem, LinearSystem, NonlinearSystem
     from torchslice.transport.assignment import match
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Cloud",
@@ -91,11 +90,10 @@ _HOMES = {
     "SlicedFlow": "flow",
     "Trajectory": "rollouts.trajectory",
     "match": "transport.assignment",
-    "restore": "_core.pickling",
     "steer": "rollouts.planned",
 }
 
-serve_former_modules()
+prepare_pickling()
 
 
 def __dir__() -> list[str]:

@@ -1,16 +1,25 @@
 """What this code pickles names no module of ours, and says which version it is."""
 
+import copyreg
+import importlib
+import inspect
 import io
 import pickle
 import pickletools
+import pkgutil
+import re
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import torch
 
 import torchslice as ts
+from torchslice._core.pickling import Stored
 from torchslice._core.versions import PICKLE, Format
+from torchslice._migrations.former_modules import FORMER_MODULES
+from torchslice._migrations.names import STORED_NAMES, stored_class, stored_name
 
 from . import cases
 
@@ -18,6 +27,10 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::torchslice.ConvergenceWarning"),
     pytest.mark.filterwarnings("ignore::torchslice.EnergyWarning"),
 ]
+
+
+def is_ours(cls):
+    return cls.__module__.startswith("torchslice.")
 
 
 def our_globals(value):
@@ -68,3 +81,38 @@ def test_a_reader_takes_earlier_versions_and_tells_newer_from_damaged():
     for found in (None, 0, -1, "1", 1.5, True, torch.ones(2)):
         with pytest.raises(ValueError, match="damaged"):
             Format(3).check(found, "it")
+
+
+def test_every_class_that_can_be_pickled_has_one_stored_name():
+    for module in pkgutil.walk_packages(ts.__path__, "torchslice."):
+        if not re.search("__main__|cpu|kernel", module.name):
+            importlib.import_module(module.name)
+
+    def leaves(base):
+        children = [each for each in base.__subclasses__() if is_ours(each)]
+        return set().union(*map(leaves, children)) if children else {base}
+
+    classes = leaves(Stored) | set(filter(is_ours, copyreg.dispatch_table))
+    assert len(classes) > 60
+    assert [each for each in classes if not (stored_name(each) or inspect.isabstract(each))] == []
+    assert [stored_name(stored_class(name)) for name in STORED_NAMES] == list(STORED_NAMES)
+
+
+def test_an_unknown_stored_name_is_called_damaged():
+    with pytest.raises(ValueError, match="damaged: torchslice has no Nothing"):
+        ts.restore("Nothing", 2)
+
+
+def test_importing_torchslice_installs_no_import_hook_and_loads_no_torch():
+    code = (
+        "import sys; before = list(sys.meta_path); import torchslice\n"
+        "assert sys.meta_path == before and 'torch' not in sys.modules"
+    )
+    subprocess.run([sys.executable, "-c", code], check=True)
+
+
+@pytest.mark.parametrize("former", FORMER_MODULES)
+def test_no_former_module_hides_a_present_one(former):
+    place = Path(ts.__file__).parent.joinpath(*former.split("."))
+    assert not place.with_suffix(".py").exists()
+    assert not (place / "__init__.py").exists()

@@ -1,56 +1,45 @@
-"""Pickles that name no module but `torchslice`, so that code can move without breaking them.
+"""Pickles that name no module but `torchslice`, so that classes can move and be renamed.
 
-A pickle holds `torchslice.restore`, a class's bare name, a version and its attributes. Renaming
-either a class or an attribute needs a new version, and a step in `_migrations`.
+A pickle holds `torchslice.restore`, a class's stored name, a version and its attributes. The names
+and the upgrades of old attributes belong to `_migrations`, which knows every layer of the package.
+It hands them down through `use_catalogue` when torchslice is imported.
 """
 
 from __future__ import annotations
 
 import copyreg
-from importlib import import_module
-from typing import Any, TypeVar
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 from torchslice._core.versions import PICKLE
 
 _Class = TypeVar("_Class", bound=type)
-_CLASSES: dict[str, Any] = {}
 _VERSION_KEY = "pickle_version"
-# The homes of classes that need an optional package, so that no export loads them.
-_OPTIONAL = {"FlowEstimator": "flow.estimator"}
 
 
-def restore(name: str, version: int, *fields: Any) -> Any:
-    """What a pickle calls to rebuild an object of this library. You never call it yourself.
+class Catalogue(NamedTuple):
+    """What pickling needs to know about the classes above it."""
 
-    For `torch.load(weights_only=True)`, store a `state_dict` instead of the whole object.
-    """
-    PICKLE.check(version, f"This pickled {name}")
-    root = import_module("torchslice")
-    # Classes register as they load, so try the likely export before all the others.
-    for export in sorted(root.__all__, key=lambda export: (export != name, export.islower())):
-        if name not in _CLASSES:
-            getattr(root, export)
-    if name not in _CLASSES and name in _OPTIONAL:
-        import_module(f"torchslice.{_OPTIONAL[name]}")
-    if name not in _CLASSES:
-        raise ValueError(f"This pickle is damaged: torchslice has no {name}. Save it again.")
-    return _CLASSES[name].__new__(_CLASSES[name], *fields)
+    stored_name: Callable[[type], str | None]  # None for a class that is not ours
+    restore: Callable[..., Any]  # from a stored name and a version to an empty object
+    upgrade: Callable[[object, int], None]  # brings attributes from that version up to date
 
 
-restore.__module__ = "torchslice"
+_catalogue: Catalogue
+
+
+def use_catalogue(catalogue: Catalogue) -> None:
+    global _catalogue
+    _catalogue = catalogue
 
 
 class Stored:
     """The first base of every class of ours that can end up in a pickle."""
 
-    def __init_subclass__(cls, **options: Any) -> None:
-        super().__init_subclass__(**options)
-        if cls.__module__.startswith("torchslice."):
-            _CLASSES[cls.__name__] = cls
-
     def __reduce_ex__(self, protocol: Any) -> Any:
-        if _CLASSES.get(name := type(self).__name__) is type(self):
-            maker, arguments, state = restore, (name, PICKLE.version), self.__getstate__() or {}
+        if (name := _catalogue.stored_name(type(self))) is not None:
+            maker, arguments = _catalogue.restore, (name, PICKLE.version)
+            state = self.__getstate__() or {}
         elif isinstance(parts := super().__reduce_ex__(protocol), tuple) and len(parts) > 2:
             maker, arguments, state = parts[:3]  # a user's subclass goes by its own name
         else:
@@ -69,11 +58,14 @@ class Stored:
         version = PICKLE.check(state.pop(_VERSION_KEY, 1), f"This pickled {type(self).__name__}")
         getattr(super(), "__setstate__", vars(self).update)(state)
         if version < PICKLE.version:
-            import_module("torchslice._migrations.pickles").upgrade(self, version)
+            _catalogue.upgrade(self, version)
 
 
 def stored_tuple(cls: _Class) -> _Class:
     """`Stored` for a NamedTuple, which can have no base."""
-    _CLASSES[cls.__name__] = cls
-    copyreg.pickle(cls, lambda fields: (restore, (cls.__name__, PICKLE.version, *fields)))
+
+    def reduce(fields: Any) -> Any:
+        return _catalogue.restore, (_catalogue.stored_name(cls), PICKLE.version, *fields)
+
+    copyreg.pickle(cls, reduce)
     return cls

@@ -1,56 +1,39 @@
-"""Keeps what earlier releases stored readable. Version 1 pickles name modules that have moved."""
+"""Keeps what earlier releases pickled readable.
+
+`names` says where each stored class lives now, `attributes` upgrades what an older version stored
+in it, and `former_modules` answers for the modules that version 1 pickles name.
+"""
 
 from __future__ import annotations
 
-import sys
-from functools import partial
-from importlib import import_module
-from importlib.abc import Loader, MetaPathFinder
-from importlib.machinery import ModuleSpec
-from types import ModuleType
 from typing import Any
 
-# Each former module, and where to look for its names now.
-_MOVED = {
-    "checks": ["_core.checks", "_core.numerics"],
-    "cloud": ["laws.cloud"],
-    "discrepancy": ["slicing.discrepancy"],
-    "gaussian.moments": ["gaussian.pair"],
-    "rollouts.gaussian": ["gaussian"],
-    "rollouts.gaussian.flow": ["gaussian.equations"],
-    "rollouts.gaussian.gain": ["gaussian.gain"],
-    "rollouts.gaussian.rollout": ["gaussian.rollout"],
-    "rollouts.gaussian.state": ["gaussian.state"],
-    "rollouts.gaussian.trajectory": ["gaussian.trajectory"],
-    "rollouts.plants": ["_migrations.pickles"],
-    "slicer": ["slicing.slicer"],
-    "transport.laws": ["laws.reading"],
-    "transport.matching": ["transport.ranked"],
-    "transport.shards": ["_core.shards"],
-}
-_RENAMED = {"GaussianFlow": "MomentEquations", "Integrator": "Plant", "LinearPlant": "Plant"}
+from torchslice._core.pickling import Catalogue, use_catalogue
+from torchslice._core.versions import PICKLE
+from torchslice._migrations.former_modules import alias_former_modules
+from torchslice._migrations.names import stored_class, stored_name
 
 
-def _find(former: str, name: str) -> Any:
-    if name == "__all__" or not name.startswith("__"):
-        for home in _MOVED[former]:
-            found = getattr(import_module(f"torchslice.{home}"), _RENAMED.get(name, name), None)
-            if found is not None:
-                return found
-    raise AttributeError(f"module 'torchslice.{former}' has no attribute {name!r}")
+def restore(name: str, version: int, *fields: Any) -> Any:
+    """What a pickle calls to rebuild an object of this library. You never call it yourself.
+
+    For `torch.load(weights_only=True)`, store a `state_dict` instead of the whole object.
+    """
+    PICKLE.check(version, f"This pickled {name}")
+    if (cls := stored_class(name)) is None:
+        raise ValueError(f"This pickle is damaged: torchslice has no {name}. Save it again.")
+    return cls.__new__(cls, *fields)
 
 
-class _FormerModules(MetaPathFinder, Loader):
-    def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
-        root, _, former = name.partition(".")
-        if root == "torchslice" and former in _MOVED:
-            return ModuleSpec(name, self, is_package=True)
-        return None
-
-    def exec_module(self, module: ModuleType) -> None:
-        vars(module)["__getattr__"] = partial(_find, module.__name__.partition(".")[2])
+restore.__module__ = "torchslice"
 
 
-def serve_former_modules() -> None:
-    # First, since an upgrade can leave empty folders behind that would pass for packages.
-    sys.meta_path.insert(0, _FormerModules())
+def _upgrade(stored: object, version: int) -> None:
+    from torchslice._migrations.attributes import upgrade  # which imports torch
+
+    upgrade(stored, version)
+
+
+def prepare_pickling() -> None:
+    use_catalogue(Catalogue(stored_name, restore, _upgrade))
+    alias_former_modules()

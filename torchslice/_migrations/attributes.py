@@ -9,6 +9,7 @@ import torch
 
 from torchslice._core.times import grid_end
 from torchslice._migrations import flows
+from torchslice._migrations.names import stored_name
 from torchslice.laws.cloud import Cloud, unchecked_cloud
 from torchslice.laws.mixture import GaussianMixture
 from torchslice.rollouts.applied import AppliedCommands
@@ -107,7 +108,7 @@ def _policy(state: dict[str, Any]) -> None:
         del state["feedback"].step_law
 
 
-# For each version, what takes a class of that name, or a subclass of it, to the next version.
+# For each version and stored name, what takes that class and its subclasses to the next version.
 _STEPS: dict[int, dict[str, Callable[[dict[str, Any]], None]]] = {
     1: {
         "ConstantPropagator": _constant_propagator,
@@ -129,9 +130,7 @@ _STEPS: dict[int, dict[str, Callable[[dict[str, Any]], None]]] = {
 
 
 def upgrade(stored: object, version: int) -> None:
-    ours = [
-        cls.__name__ for cls in type(stored).__mro__ if cls.__module__.startswith("torchslice.")
-    ]
+    ours = [name for name in map(stored_name, type(stored).__mro__) if name is not None]
     for steps in (steps for since, steps in sorted(_STEPS.items()) if since >= version):
         for name in filter(steps.__contains__, ours):
             try:

@@ -1,0 +1,117 @@
+"""The name under which each class is pickled, and where that class lives now.
+
+A stored name never changes. To move or rename a class, edit the right side of its line.
+"""
+
+from __future__ import annotations
+
+from importlib import import_module
+from typing import Any
+
+STORED_NAMES = {
+    "AppliedCommands": "rollouts.applied.AppliedCommands",
+    "AppliedMotion": "rollouts.applied.AppliedMotion",
+    "Arcs": "systems.arcs.Arcs",
+    "BallShape": "constraints.shapes.BallShape",
+    "BentMotion": "systems.detours.BentMotion",
+    "BoundController": "controller.BoundController",
+    "BoundGain": "gaussian.gain.BoundGain",
+    "Bounds": "constraints.limits.Bounds",
+    "BoxShape": "constraints.shapes.BoxShape",
+    "ClosedLoop": "training.feedback.ClosedLoop",
+    "Cloud": "laws.cloud.Cloud",
+    "ColorMap": "color.colormap.ColorMap",
+    "CommandField": "training.feedback.CommandField",
+    "Constant": "gains.Constant",
+    "ConstantPropagator": "systems.constant.ConstantPropagator",
+    "ControllerTuning": "training.tuning.ControllerTuning",
+    "Coordinates": "gaussian.state.Coordinates",
+    "DimensionScaled": "gains.DimensionScaled",
+    "Discrepancy": "slicing.discrepancy.Discrepancy",
+    "DiscreteDynamics": "systems.discrete.DiscreteDynamics",
+    "DiscreteSystem": "systems.discrete.DiscreteSystem",
+    "Draw": "slicing.slicer.Draw",
+    "FeedbackDistillation": "training.distillation.FeedbackDistillation",
+    "FeedbackRollout": "rollouts.feedback.FeedbackRollout",
+    "FlowEstimator": "flow.estimator.FlowEstimator",
+    "FlowTransform": "flow.transform.FlowTransform",
+    "FrozenDynamics": "systems.dynamics.FrozenDynamics",
+    "FrozenSteps": "systems.stepped.FrozenSteps",
+    "FrozenSystem": "systems.frozen.FrozenSystem",
+    "FunctionShape": "constraints.shapes.FunctionShape",
+    "GaussianDiscrepancy": "gaussian.field.GaussianDiscrepancy",
+    "GaussianMixture": "laws.mixture.GaussianMixture",
+    "GaussianRollout": "gaussian.rollout.GaussianRollout",
+    "GaussianTrajectory": "gaussian.trajectory.GaussianTrajectory",
+    "GoalPolicy": "rollouts.policies.GoalPolicy",
+    "GridShape": "constraints.grid.GridShape",
+    "InputLimit": "constraints.limits.InputLimit",
+    "Integrator": "systems.integrator.Integrator",
+    "IntegratorRollout": "rollouts.feedback.IntegratorRollout",
+    "IntegratorSteps": "systems.integrator.IntegratorSteps",
+    "Keyframes": "laws.targets.Keyframes",
+    "_Knot": "gaussian.equations._Knot",
+    "LTVRollout": "rollouts.feedback.LTVRollout",
+    "Land": "planning.landing.Land",
+    "Leg": "systems.leg.Leg",
+    "LinearDecay": "gains.LinearDecay",
+    "LinearSteps": "systems.dynamics.LinearSteps",
+    "LinearSystem": "systems.linear.LinearSystem",
+    "MLP": "training.networks.MLP",
+    "Marginal": "laws.targets.Marginal",
+    "MatchColumns": "planning.sliced.MatchColumns",
+    "MomentEquations": "gaussian.equations.MomentEquations",
+    "Moments": "gaussian.pair.Moments",
+    "Motion": "systems.motion.Motion",
+    "NonlinearDynamics": "systems.nonlinear.NonlinearDynamics",
+    "NonlinearSystem": "systems.nonlinear.NonlinearSystem",
+    "Obstacle": "constraints.obstacles.Obstacle",
+    "Pendulum": "systems.presets.Pendulum",
+    "Pin": "systems.pins.Pin",
+    "PinnedMotion": "systems.pinned.PinnedMotion",
+    "PlannedRollout": "rollouts.planned.PlannedRollout",
+    "Policy": "rollouts.policies.Policy",
+    "Realization": "systems.realization.Realization",
+    "Reassign": "planning.reassign.Reassign",
+    "Refine": "planning.sliced.Refine",
+    "Regulator": "systems.regulator.Regulator",
+    "RemainingTime": "gains.RemainingTime",
+    "RerankingDiscrepancy": "training.reranking.RerankingDiscrepancy",
+    "Rows": "systems.sweep.Rows",
+    "Sampler": "directions.Sampler",
+    "ScheduledGain": "training.tuning.ScheduledGain",
+    "Separation": "constraints.separation.Separation",
+    "Shards": "_core.shards.Shards",
+    "Shooting": "systems.shooting.Shooting",
+    "ShotLeg": "systems.nonlinear.ShotLeg",
+    "ShotMotion": "systems.shot.ShotMotion",
+    "Slice": "planning.sliced.Slice",
+    "SlicedControllerLayer": "controller.SlicedControllerLayer",
+    "SlicedDiscrepancy": "slicing.discrepancy.SlicedDiscrepancy",
+    "SlicedFeedback": "rollouts.sliced_feedback.SlicedFeedback",
+    "SlicedFlow": "flow.module.SlicedFlow",
+    "SlicedMatching": "training.matching.SlicedMatching",
+    "Slicer": "slicing.slicer.Slicer",
+    "StateLimit": "constraints.limits.StateLimit",
+    "SteppedPropagator": "systems.stepped.SteppedPropagator",
+    "StraightMotion": "systems.integrator.StraightMotion",
+    "Sweep": "systems.sweep.Sweep",
+    "Trajectory": "rollouts.trajectory.Trajectory",
+    "Unicycle": "systems.presets.Unicycle",
+    "VaryingPropagator": "systems.varying.VaryingPropagator",
+    "VelocityPolicy": "rollouts.policies.VelocityPolicy",
+    "WaypointPolicy": "rollouts.policies.WaypointPolicy",
+}
+_BY_HOME = {f"torchslice.{home}": name for name, home in STORED_NAMES.items()}
+
+
+def stored_name(cls: type) -> str | None:
+    return _BY_HOME.get(f"{cls.__module__}.{cls.__qualname__}")
+
+
+def stored_class(name: str) -> Any:
+    """The class with this stored name, or None."""
+    if name not in STORED_NAMES:
+        return None
+    module, _, attribute = STORED_NAMES[name].rpartition(".")
+    return getattr(import_module(f"torchslice.{module}"), attribute)
