@@ -156,7 +156,7 @@ def test_an_input_of_the_wrong_shape_is_refused(shape):
 
 
 def test_an_input_that_cannot_be_integrated_is_refused(monkeypatch):
-    monkeypatch.setattr("torchslice.systems.integration._MOST_STRIDES", 100)
+    monkeypatch.setattr("torchslice.control.integration._MOST_STRIDES", 100)
     with pytest.raises(ValueError, match="cannot be integrated between t = 0 and 1"):
         moved(lambda t: torch.randn(2))
 

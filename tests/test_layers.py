@@ -10,6 +10,7 @@ LAYERS = [
     {"_core"},
     {"laws", "directions"},
     {"transport"},
+    {"control"},
     {"slicing", "gains", "systems"},
     {"controller"},
     {"gaussian", "constraints"},

@@ -11,7 +11,7 @@ from scipy.spatial.distance import pdist
 
 import torchslice as ts
 from torchslice.constraints import Bounds, Constraint, InputLimit, Obstacle, Separation, StateLimit
-from torchslice.planning.constrained.solver import examine
+from torchslice.planning.constrained.augmented_lagrangian import certify
 from torchslice.systems import Integrator, Motion, System
 
 
@@ -21,7 +21,7 @@ def double(rows):
 
 def margin(motion, constraint):
     sizes = motion.starts.shape[-1], motion.system.input_count(motion.starts)
-    return float(examine(motion, [constraint.gauge(*sizes)])[0].margins)
+    return float(certify(motion, [constraint.gauge(*sizes)])[0].margins)
 
 
 class Wave(Constraint):
@@ -79,13 +79,13 @@ def test_a_fast_particle_cannot_slip_through_a_thin_wall(wall):
 def test_a_large_scene_does_not_excuse_a_wall_as_rounding(starts, trip, width):
     motion = Integrator().connect(double(starts), double(starts) + double([trip, 0]))
     for wall in Obstacle.box([0.4, -1], [0.4 + width, 1]), Obstacle.ball([0.4, 0], width):
-        assert not examine(motion, [wall.gauge(2, 2)])[0].holds
+        assert not certify(motion, [wall.gauge(2, 2)])[0].holds
 
 
 def test_the_members_of_a_batch_do_not_blunt_each_others_verdict():
     starts = double([[[0, 0]], [[1e7, 0]]])
     motion = Integrator().connect(starts, starts + double([1, 0]))
-    assert not examine(motion, [Obstacle.ball([0.5, 19.995], 20).gauge(2, 2)])[0].holds
+    assert not certify(motion, [Obstacle.ball([0.5, 19.995], 20).gauge(2, 2)])[0].holds
 
 
 @pytest.mark.parametrize("shape", [(9, 7), (5, 4, 6)])
@@ -206,7 +206,7 @@ def test_too_little_time_on_a_nonlinear_plant_is_named_before_the_search(monkeyp
         ends = double([[0, 0, 0]]), double([[4, 1, 0]])
         return ts.steer(*ends, system, constraints=[InputLimit(2)], times=2)
 
-    monkeypatch.delattr("torchslice.planning.constrained.outcome.solve")
+    monkeypatch.delattr("torchslice.planning.constrained.enforcement.solve")
     with pytest.warns(ts.ConstraintWarning, match="too little time"):
         short = steer(1.0)
     monkeypatch.undo()

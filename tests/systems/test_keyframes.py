@@ -12,8 +12,8 @@ from torch.distributions import MultivariateNormal
 
 import torchslice as ts
 from experiments.plants import problems, references
-from torchslice.systems.detours import Detours
-from torchslice.systems.pins import Pin
+from torchslice.control.boundary import BoundaryCondition
+from torchslice.control.linear.null_space import NullSpaceBasis
 
 CHAIN = ts.LinearSystem.integrator_chain(2, 2, 4.0)
 
@@ -142,9 +142,12 @@ def test_batches_broadcast_and_gradients_reach_every_keyframe():
 def test_detours_leave_the_pins_alone_and_add_their_squares(samples):
     plant = ts.LinearSystem(*problems.UPRIGHT, 4.0, drift=[0, 1])
     system = (plant.sampled(samples) if samples else plant).snapshot()
-    pins, values = (Pin(1.0, (0,)), Pin(4.0, (0, 1))), torch.randn(5, 3).double()
-    motion, grid = system.through(torch.randn(5, 2).double(), pins, values), system.grid(4)
-    detours = Detours(motion, knots=3)
+    conditions, values = (
+        (BoundaryCondition(1.0, (0,)), BoundaryCondition(4.0, (0, 1))),
+        torch.randn(5, 3).double(),
+    )
+    motion, grid = system.through(torch.randn(5, 2).double(), conditions, values), system.grid(4)
+    detours = NullSpaceBasis(motion, knots=3)
     amounts = torch.randn(5, detours.count).double()
     bent, f = detours.added(amounts), references.affine(*problems.UPRIGHT, [0, 1])
     free, spent = (sum(energy for _, energy in each.follow(grid)) for each in (motion, bent))

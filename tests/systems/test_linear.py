@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 from torch import nn
 
+from torchslice.control.linalg import inverse_sqrt
 from torchslice.systems import LinearSystem, as_system
-from torchslice.systems.linalg import inverse_sqrt
 
 
 def close(actual, expected, rtol=1e-10, atol=0.0):

@@ -33,10 +33,31 @@ def test_a_plan_matches_the_cpu_and_its_held_policy_does_not_stall(name, gpu):
     assert not log.stalls
 
 
-def test_a_nonlinear_plan_arrives(gpu):
+def test_a_nonlinear_plan_arrives_in_deterministic_mode(gpu):
     source, target = torch.randn(2, 2, 1).double().to(gpu.device)
     system = ts.NonlinearSystem(lambda t, x, u: u - x.sin(), 1, 1, knots=1)
-    path = ts.steer(source, target, system, times=1)
+    torch.use_deterministic_algorithms(True)
+    try:
+        path = ts.steer(source, target, system, times=1)
+    finally:
+        torch.use_deterministic_algorithms(False)
     torch.testing.assert_close(
         path.final.cpu(), target.cpu()[path.assignment.cpu()], atol=1e-4, rtol=0
     )
+
+
+def circling(t, x, u):
+    return u + torch.stack([t.sin(), t.cos()])
+
+
+def tabulated(t, x, u):
+    return u + float(np.interp(t, [0, 1], [0, 2]))
+
+
+@pytest.mark.parametrize("f", [circling, tabulated])
+def test_time_serves_both_beside_the_states_and_on_the_host(f, gpu):
+    source, target = torch.randn(2, 1, 2).double()
+    system = ts.NonlinearSystem(f, 2, 2, knots=1)
+    path = ts.steer(source.to(gpu.device), target.to(gpu.device), system, times=1)
+    assert path.converged
+    torch.testing.assert_close(path.energy.cpu(), ts.steer(source, target, system, times=1).energy)

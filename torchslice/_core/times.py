@@ -18,7 +18,8 @@ from torchslice._core.checks import check_count, check_no_gradient
 from torchslice._core.numerics import TIME_ROUNDING, check_finite
 
 DEFAULT_STEPS = 60
-# Beyond this many holds, a policy models the later ones as longer than they are.
+# Beyond twice this many holds, a policy models the later ones as longer than they are. More would
+# cost time and memory at its first call, for gains that barely change.
 _EXACT_HOLDS = 2048
 _GAUSS_RULE = np.transpose(np.polynomial.legendre.leggauss(4)).tolist()
 
@@ -113,8 +114,9 @@ def hold_times(t: float, step: float, stops: Sequence[float]) -> tuple[np.ndarra
 def step_at(times: Sequence[float], t: float | Tensor) -> tuple[int, float]:
     """The step that holds `t`, and `t` as a float. The grid's end belongs to the last step."""
     time = float(t)
-    if not 0 <= time <= times[-1] * (1 + TIME_ROUNDING):
-        raise ValueError(f"t must lie in [0, {times[-1]:g}], got {time:g}.")
+    if not times[0] * (1 - TIME_ROUNDING) <= time <= times[-1] * (1 + TIME_ROUNDING):
+        raise ValueError(f"t must lie in [{times[0]:g}, {times[-1]:g}], got {time:g}.")
+    time = max(time, times[0])
     return min(bisect_right(times, time), len(times) - 1) - 1, min(time, times[-1])
 
 
@@ -126,3 +128,8 @@ def as_time(t: float | Tensor) -> Tensor:
     if time.numel() != 1:
         raise ValueError(f"t must be a single time, got shape {tuple(time.shape)}.")
     return time.reshape(())
+
+
+def as_times(times: Sequence[float]) -> Tensor:
+    """Times are kept in float64 on the CPU, wherever the particles are."""
+    return torch.tensor(times, dtype=torch.float64, device="cpu")

@@ -32,4 +32,4 @@ CHECKPOINT = Format(1)
 STEER_CONFIG = Format(1)
 TRAINING_CONFIG = Format(1)
 RUN = Format(1)  # trajectory.npz and summary.json
-PICKLE = Format(2)
+PICKLE = Format(3)

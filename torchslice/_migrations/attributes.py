@@ -10,14 +10,18 @@ import torch
 from torchslice._core.times import grid_end
 from torchslice._migrations import flows
 from torchslice._migrations.names import stored_name
+from torchslice.control.linear.propagators.chebyshev import differentiate
+from torchslice.control.linear.propagators.table import SpanTable
+from torchslice.control.linear.steps import LinearSteps
 from torchslice.laws.cloud import Cloud, unchecked_cloud
 from torchslice.laws.mixture import GaussianMixture
 from torchslice.rollouts.applied import AppliedCommands
 from torchslice.rollouts.sliced_feedback import SlicedFeedback
 from torchslice.systems import Integrator
-from torchslice.systems.chebyshev import differentiate
-from torchslice.systems.dynamics import FrozenDynamics, LinearSteps
 from torchslice.systems.integrator import IntegratorSteps
+from torchslice.systems.snapshot import LinearSnapshot
+
+Step = Callable[[dict[str, Any]], None]
 
 
 class Plant:
@@ -28,7 +32,7 @@ def _system_and_steps(plant: Any) -> tuple[Any, Any]:
     if not hasattr(plant, "realization"):
         return Integrator(plant.horizon), IntegratorSteps(plant.times)
     device = vars(plant)["_pushes"].device
-    return FrozenDynamics(plant.system), LinearSteps(plant.realization, plant.kind, device)
+    return LinearSnapshot(plant.system), LinearSteps(plant.realization, plant.kind, device)
 
 
 def _trajectory(state: dict[str, Any]) -> None:
@@ -75,7 +79,7 @@ def _varying_propagator(state: dict[str, Any]) -> None:
 
 def _moment_equations(state: dict[str, Any]) -> None:
     frozen = state["system"]
-    state["system"] = Integrator(state["horizon"]) if frozen is None else FrozenDynamics(frozen)
+    state["system"] = Integrator(state["horizon"]) if frozen is None else LinearSnapshot(frozen)
 
 
 def _sliced_feedback(state: dict[str, Any]) -> None:
@@ -108,8 +112,25 @@ def _policy(state: dict[str, Any]) -> None:
         del state["feedback"].step_law
 
 
+def _span_table(former: str) -> Step:
+    """Version 2 had two kinds of table. The first level of each holds the single cells."""
+
+    def step(state: dict[str, Any]) -> None:
+        state["_table"] = SpanTable(*(each[:-1] for each in state.pop(former)[0]))
+
+    return step
+
+
+def _renamed(**new_names: str) -> Step:
+    def step(state: dict[str, Any]) -> None:
+        for old in new_names.keys() & state.keys():
+            state[new_names[old]] = state.pop(old)
+
+    return step
+
+
 # For each version and stored name, what takes that class and its subclasses to the next version.
-_STEPS: dict[int, dict[str, Callable[[dict[str, Any]], None]]] = {
+_STEPS: dict[int, dict[str, Step]] = {
     1: {
         "ConstantPropagator": _constant_propagator,
         "ControllerTuning": _trainer,
@@ -125,7 +146,18 @@ _STEPS: dict[int, dict[str, Callable[[dict[str, Any]], None]]] = {
         "SlicedFlow": flows.upgrade_pickle,
         "Trajectory": _trajectory,
         "VaryingPropagator": _varying_propagator,
-    }
+    },
+    2: {
+        "Arcs": _renamed(sweep="riccati"),
+        "Leg": _renamed(pins="conditions", so_far="guess"),
+        "Motion": _renamed(pins="boundary_conditions"),
+        "PinnedMotion": _renamed(arcs="maps", causes="boundary_data"),
+        "Regulator": _renamed(sweep="riccati"),
+        "Shooting": _renamed(pins="conditions"),
+        "SteppedPropagator": _span_table("_levels"),
+        "Sweep": _renamed(pins="conditions"),
+        "VaryingPropagator": _span_table("_runs"),
+    },
 }
 
 

@@ -18,7 +18,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchslice.systems.linalg import polar_factor
+from torchslice.control.linalg import polar_factor
 
 _OPTIMAL = 1  # POT's result code
 # The simplex method resolves costs only down to a fraction of the largest one. If that is this many

@@ -17,11 +17,11 @@ from torch.nn.utils.rnn import pad_sequence
 from torchslice._core.checks import check_count
 from torchslice._core.shards import Shards
 from torchslice.baselines.coupling import couple_clouds, couple_gaussians
+from torchslice.control.boundary import BoundaryCondition, BoundaryConditions, whole_state
 from torchslice.gaussian.pair import read_gaussians
 from torchslice.laws.cloud import Cloud, as_cloud
 from torchslice.laws.targets import Keyframes, checked_frames
 from torchslice.systems import Motion, System, as_system
-from torchslice.systems.pins import Pin, Pins, whole_state
 
 _MAX_PAIRS = 50_000_000
 _MAX_ITERATIONS = 100_000_000
@@ -110,7 +110,7 @@ def _plan(source: Any, target: Any, system: System, max_pairs: int, max_iteratio
     if not isinstance(goal, Cloud):
         # This says how to turn a distribution into particles.
         goal = as_cloud(getattr(target, "law", target), "target")
-    pins = (Pin(system.horizon, states),)
+    conditions = (BoundaryCondition(system.horizon, states),)
     like = start.points
     batch, pairs = like.shape[:-2], start.size * goal.size
     if pairs > max_pairs:
@@ -121,14 +121,14 @@ def _plan(source: Any, target: Any, system: System, max_pairs: int, max_iteratio
         )
     x, y = (_each(cloud.points, batch, 2) for cloud in (start, goal))
     a, b = (_each(cloud.probabilities.detach(), batch, 1) for cloud in (start, goal))
-    z0, z1 = _normalized(system, pins, x, y)
+    z0, z1 = _normalized(system, conditions, x, y)
     plans = []
     for index in range(len(x)):
         i, j, masses = couple_clouds(z0[index], z1[index], (a[index], b[index]), max_iterations)
         plans.append((x[index, i], y[index, j], masses))
     padded = (pad_sequence(list(part), batch_first=True) for part in zip(*plans, strict=True))
     starts, goals, masses = (part.reshape(batch + part.shape[1:]) for part in padded)
-    return _connected(system, pins, starts, goals, masses, like)
+    return _connected(system, conditions, starts, goals, masses, like)
 
 
 def _plan_gaussians(source: Any, target: Any, system: System) -> _Plan:
@@ -140,11 +140,11 @@ def _plan_gaussians(source: Any, target: Any, system: System) -> _Plan:
         ).mT
         for law in (start, goal)
     )
-    pins = whole_state(system.horizon, x.shape[-1])
-    z0, z1 = (_linear_rows(z)[..., 1:, :].mT for z in _normalized(system, pins, x, y))
+    conditions = whole_state(system.horizon, x.shape[-1])
+    z0, z1 = (_linear_rows(z)[..., 1:, :].mT for z in _normalized(system, conditions, x, y))
     turned = couple_gaussians(z0, z1).mT @ y[..., 1:-1, :]
     goals = torch.cat([y[..., :1, :], turned, y[..., -1:, :]], -2)
-    return _connected(system, pins, x, goals, None, like)
+    return _connected(system, conditions, x, goals, None, like)
 
 
 def _linear_rows(rows: Tensor) -> Tensor:
@@ -156,11 +156,16 @@ def _linear_rows(rows: Tensor) -> Tensor:
 
 
 def _connected(
-    system: System, pins: Pins, starts: Tensor, goals: Tensor, masses: Tensor | None, like: Tensor
+    system: System,
+    conditions: BoundaryConditions,
+    starts: Tensor,
+    goals: Tensor,
+    masses: Tensor | None,
+    like: Tensor,
 ) -> _Plan:
-    displacements = system.displacements(starts, pins, goals)
+    displacements = system.displacements(starts, conditions, goals)
     costs = (_linear_rows(displacements) if masses is None else displacements).square().sum(-1)
-    return _Plan(system.through(starts, pins, goals), costs, masses, like)
+    return _Plan(system.through(starts, conditions, goals), costs, masses, like)
 
 
 def _each(tensor: Tensor, batch: torch.Size, kept: int) -> Tensor:
@@ -169,7 +174,9 @@ def _each(tensor: Tensor, batch: torch.Size, kept: int) -> Tensor:
     return tensor.to("cpu", torch.float64).expand(batch + shape).reshape(-1, *shape)
 
 
-def _normalized(system: System, pins: Pins, starts: Tensor, ends: Tensor) -> tuple[Tensor, Tensor]:
+def _normalized(
+    system: System, conditions: BoundaryConditions, starts: Tensor, ends: Tensor
+) -> tuple[Tensor, Tensor]:
     system.require_dimension(starts.shape[-1])
-    leg = system.leg(starts, pins, starts[..., :0])
+    leg = system.leg(starts, conditions, starts[..., :0])
     return leg.normalize(leg.coast(starts)), leg.normalize(ends)

@@ -19,13 +19,13 @@ import torch
 from torch import Tensor
 
 from torchslice._core.pickling import Stored, stored_tuple
+from torchslice.control.linear.dynamics import LinearDynamics
 from torchslice.gaussian.field import GaussianDiscrepancy, from_gaps
 from torchslice.gaussian.gain import BoundGain
 from torchslice.gaussian.pair import Moments, matrix_of
 from torchslice.gaussian.state import TOLERANCE, Coordinates, State
 from torchslice.gaussian.tails import LEAST_DECAY, decay_rates, modal_decay
 from torchslice.systems.integrator import Integrator
-from torchslice.systems.protocol import LinearDynamics
 
 # A flow that needs more steps is refused as stiff. A higher limit only delays that.
 _MOST_STEPS = 10_000

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torchslice._core.pickling import Stored
+from torchslice.control import linalg
 from torchslice.laws.mixture import GaussianMixture
 from torchslice.laws.pairs import aligned_pair
 from torchslice.laws.reading import as_law
-from torchslice.systems import linalg
 
 # Beyond this, float64 leaves fewer than four digits of the variance along the narrowest direction.
 _WORST_CONDITION = 1e12

@@ -10,12 +10,12 @@ from torch.distributions import MultivariateNormal
 
 from torchslice._core.pickling import Stored
 from torchslice._core.times import read_times, time_grid
+from torchslice.control.linear.realization import denormalizers
 from torchslice.controller import SlicedControllerLayer, as_controller
 from torchslice.gaussian.equations import MomentEquations
 from torchslice.gaussian.gain import BoundGain
 from torchslice.gaussian.pair import matrix_of, read_gaussians
 from torchslice.gaussian.trajectory import GaussianTrajectory
-from torchslice.systems.realization import denormalizers
 
 
 class GaussianRollout(Stored, nn.Module):

@@ -1,4 +1,4 @@
-"""What is asked, what is decided so far, and the interface of a stage."""
+"""The `Task` that was asked, the `Plan` that is decided so far, and the interface of a `Stage`."""
 
 from __future__ import annotations
 
@@ -8,18 +8,20 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchslice._core.numerics import holds
 from torchslice._core.pickling import Stored
+from torchslice.constraints.gauge import Gauge
+from torchslice.control.boundary import BoundaryConditions
+from torchslice.control.motion import Motion
+from torchslice.control.system import System
 from torchslice.laws.cloud import Cloud
 from torchslice.laws.reading import Law
 from torchslice.slicing.arrival import Arrival
 from torchslice.slicing.discrepancy import SlicedDiscrepancy
 from torchslice.slicing.verdict import DEFAULT_TOLERANCE, MOST_NOISE, Landing, Verdict
-from torchslice.systems.motion import Motion
-from torchslice.systems.pins import Pins
-from torchslice.systems.protocol import System
 from torchslice.transport.assignment.representatives import take_rows
 
 _MORE = "more particles with even weights"
@@ -41,8 +43,8 @@ class Task:
     a row of the target.
 
     There is a task for each keyframe, which holds the plans of the `earlier` ones. Its `source`,
-    `target` and `system` have only the keyframe's states, while `starts`, `plant` and `pins` are
-    those of the whole request.
+    `target` and `system` have only the keyframe's states, while `starts`, `plant`, the boundary
+    `conditions` and the constraints' `gauges` are those of the whole request.
     """
 
     def __init__(
@@ -59,7 +61,8 @@ class Task:
         *,
         plant: System,
         starts: Tensor,
-        pins: Pins,
+        conditions: BoundaryConditions,
+        gauges: list[Gauge],
         earlier: tuple[Plan, ...],
     ) -> None:
         self.system, self.source, self.target = system, source, target
@@ -67,7 +70,8 @@ class Task:
         self.tolerance = DEFAULT_TOLERANCE if tolerance is None else tolerance
         self.may_stall = tolerance is None
         self.call, self.count, self.landing, self.lands = call, count, landing, landing.lands
-        self.plant, self.starts, self.pins, self.earlier = plant, starts, pins, earlier
+        self.plant, self.starts, self.earlier, self.gauges = plant, starts, earlier, gauges
+        self.conditions = self.pins = conditions
         self.drifted = system.coast(self.starts)
         self.arrival = Arrival(discrepancy, source, target, self.drifted)
 
@@ -83,6 +87,7 @@ class Plan:
         settled: Whether the last of them had made most of the progress that they could.
         stalled: Whether a higher `max_iterations` would change little or nothing.
         assignment: The row of the target that each goal is, `(..., N)`, once the plan has landed.
+        is_routed: Whether the goals were paired by their routes round obstacles.
     """
 
     task: Task
@@ -92,11 +97,17 @@ class Plan:
     chosen_motion: Motion | None = None
     assignment: Tensor | None = None
     stalled: bool = False
+    is_routed: bool = False
 
     @property
     def frames(self) -> tuple[Plan, ...]:
         """The plan of each keyframe so far, and this one last."""
         return (*self.task.earlier, self)
+
+    @property
+    def boundary_values(self) -> Tensor:
+        """The goals of each keyframe so far, side by side."""
+        return torch.cat([each.goals for each in self.frames], -1)
 
     @cached_property
     def motion(self) -> Motion:
@@ -126,8 +137,8 @@ class Plan:
     ) -> Plan:
         """The plan that applies `control(t)`. It is judged by where that really leads."""
         task = self.task
-        pins = task.pins[: len(self.frames)]
-        motion = Motion(task.plant, task.starts, control, breakpoints, pins=pins)
+        conditions = task.conditions[: len(self.frames)]
+        motion = Motion(task.plant, task.starts, control, breakpoints, pins=conditions)
         return replace(self, chosen_motion=motion)
 
     def on_goal(self, final: Tensor) -> Tensor:
@@ -183,6 +194,12 @@ class Plan:
             remedies.append(f"use {_MORE}")
         remedies += [task.landing.remedy, "raise tolerance"]
         return f"{cause}; {', or '.join(remedies)}"
+
+
+def reordered(plan: Plan, order: Tensor) -> Plan:
+    """The plan in which particle i takes the goal of particle `order[i]`."""
+    assignment = None if plan.assignment is None else plan.assignment.gather(-1, order)
+    return plan.with_goals(take_rows(plan.goals, order), assignment=assignment)
 
 
 class Stage(Stored, ABC):

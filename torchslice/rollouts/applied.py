@@ -12,11 +12,12 @@ from torchslice._core.devices import running_sum
 from torchslice._core.pickling import Stored
 from torchslice._core.shards import Shards
 from torchslice._core.times import step_at
+from torchslice.control.linear.dynamics import LinearDynamics
+from torchslice.control.linear.steps import Steps
+from torchslice.control.motion import Motion
+from torchslice.control.system import System
 from torchslice.laws.cloud import Cloud
 from torchslice.laws.moments import expectation
-from torchslice.systems.motion import Motion
-from torchslice.systems.protocol import LinearDynamics, System
-from torchslice.systems.steps import Steps
 
 
 def _running_total(steps: Tensor) -> Tensor:
@@ -75,7 +76,7 @@ class AppliedMotion(Stored):
             yield state
 
     def control(self, t: float | Tensor) -> Tensor:
-        return self.motion.control(step_at([0.0, self.system.horizon], t)[1])
+        return self.motion.control(step_at([self.system.plan_start, self.system.horizon], t)[1])
 
     def energy(self) -> Tensor:
         return _running_total(torch.stack(self.energies))

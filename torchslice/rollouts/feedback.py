@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchslice._core.checks import EnergyWarning, check_choice
 from torchslice._core.numerics import has_values
+from torchslice.control.linear.dynamics import LinearDynamics
 from torchslice.controller import SlicedControllerLayer, as_controller
 from torchslice.laws.pairs import checked_pair
 from torchslice.laws.reading import needs_grad
@@ -20,7 +21,6 @@ from torchslice.rollouts.loop import ParticleRollout, Step, StepLaw
 from torchslice.rollouts.policies import Policy, VelocityPolicy, WaypointPolicy
 from torchslice.rollouts.sliced_feedback import SlicedFeedback, take_step
 from torchslice.rollouts.trajectory import Trajectory
-from torchslice.systems.protocol import LinearDynamics
 
 # Algorithm 1 warns when it spends this many times what full actuation would.
 _RUINOUS_RATIO = 10

@@ -18,10 +18,10 @@ from torchslice._core.pickling import Stored
 from torchslice._core.progress import progress_bar
 from torchslice._core.shards import Shards
 from torchslice._core.times import read_times
+from torchslice.control.linear.steps import Steps
+from torchslice.control.system import System
 from torchslice.laws.cloud import Cloud
 from torchslice.rollouts.applied import AppliedCommands
-from torchslice.systems.protocol import System
-from torchslice.systems.steps import Steps
 
 
 class Step(NamedTuple):

@@ -1,4 +1,4 @@
-"""Plan with the sliced iteration, then go straight to the goal at the least energy."""
+"""The planned rollout: choose each particle's goal, then apply the cheapest input to it."""
 
 from __future__ import annotations
 
@@ -14,11 +14,12 @@ from torchslice.constraints.base import Constraint, checked_constraints
 from torchslice.laws.cloud import Cloud
 from torchslice.laws.reading import Law
 from torchslice.laws.targets import Frame, checked_frames
-from torchslice.planning import Plan, Stage, default_stages
-from torchslice.planning.constrained.request import Request
-from torchslice.planning.keyframes import judge_frames, pins_of, plan_frames, with_pin_times
-from torchslice.planning.landing import check_land, choose_landing
-from torchslice.planning.plan import Task, checked_stages
+from torchslice.planning.arrival import judge_frames
+from torchslice.planning.constrained.enforcement import Enforcer, Outcome
+from torchslice.planning.goals.landing import check_land, choose_landing
+from torchslice.planning.keyframes import conditions_of, with_keyframe_times
+from torchslice.planning.pipeline import default_stages, make_plan
+from torchslice.planning.plan import Plan, Stage, Task, checked_stages
 from torchslice.rollouts.applied import AppliedMotion
 from torchslice.rollouts.loop import ParticleRollout, record
 from torchslice.rollouts.policies import GoalPolicy, Policy
@@ -97,26 +98,26 @@ class PlannedRollout(ParticleRollout):
         cloud, frames = checked_frames(source, target, self.discrepancy.shards)
         system = self._system(frames[-1].time).snapshot()
         system.require_dimension(cloud.dimension)
-        if system.is_shot and self.discrepancy.shards.group is not None:
+        is_sharded = self.discrepancy.shards.group is not None
+        if is_sharded and system.trajectory_solver().finds_local_optima:
             raise ValueError(
                 "A NonlinearSystem cannot be used with a process group, since its metric and its "
                 "pairing come from all the particles. Gather the clouds on one rank."
             )
         return system, cloud, frames
 
-    def _plan(self, system: System, source: Cloud, frames: list[Frame]) -> tuple[Plan, Request]:
+    def _plan(self, system: System, source: Cloud, frames: list[Frame]) -> tuple[Plan, Outcome]:
         constraints = checked_constraints(self.constraints)
-        request = Request(constraints, system, source, self.discrepancy.shards)
         stages = default_stages() if self.stages is None else list(self.stages)
         with progress_bar(self.progress, "planning", None) as count:
+            enforcer = Enforcer(constraints, system, source, self.discrepancy.shards, count)
             options = self.discrepancy, self.tolerance, self.max_iterations, self._call, count
 
             def task(leg: System, part: Cloud, law: Law, **whole: Any) -> Task:
                 landing = choose_landing(self.land, part, law, self.discrepancy, stages)
                 return Task(leg, part, law, *options, landing, **whole)
 
-            plan = plan_frames(system, source, frames, [*stages, *request.stages()], task)
-            return request.bend(plan, count), request
+            return make_plan(system, source, frames, stages, enforcer, task)
 
     def forward(self, source: Any, target: Any) -> Trajectory:
         """Steer the particles `source` `(..., N, n)` to `target`."""
@@ -124,26 +125,26 @@ class PlannedRollout(ParticleRollout):
         shards, grid = self.discrepancy.shards, self._grid(system)
         # Refuses a record that would not fit before the plan is paid for.
         times = grid[self._kept_steps(len(grid) - 1, cloud.points)]
-        times = with_pin_times(times, pins := pins_of(system, frames))
-        plan, request = self._plan(system, cloud, frames)
+        times = with_keyframe_times(times, conditions := conditions_of(system, frames))
+        plan, outcome = self._plan(system, cloud, frames)
         applied = AppliedMotion(plan.motion, times, cloud, shards)
         states = record(cloud.points, applied.follow(shards), len(times), shards)
-        outcome = judge_frames(plan, lambda t: states[times.tolist().index(t)])
-        feasibility = request.judge(times)
-        landed = zip(pins, (each.assignment for each in plan.frames), strict=True)
+        arrival = judge_frames(plan, lambda t: states[times.tolist().index(t)])
+        feasibility = outcome.judge(times, states)
+        landed = zip(conditions, (each.assignment for each in plan.frames), strict=True)
         return Trajectory(
             times,
             states,
             cloud.weights,
             applied,
-            converged=has_converged("The plan", outcome.fault),
-            residual=outcome.residual,
-            coordinate_errors=outcome.coordinate_errors,
+            converged=has_converged("The plan", arrival.fault),
+            residual=arrival.residual,
+            coordinate_errors=arrival.coordinate_errors,
             iterations=plan.iterations,
             assignment=plan.assignment,
-            assignments={pin.time: rows for pin, rows in landed if rows is not None},
-            arrived=outcome.arrived,
-            local_optimum=system.is_shot,
+            assignments={each.time: rows for each, rows in landed if rows is not None},
+            arrived=arrival.arrived,
+            local_optimum=system.trajectory_solver().finds_local_optima,
             constraints=tuple(self.constraints),
             feasible=feasibility.fault is None,
             margins=feasibility.margins,
@@ -153,9 +154,9 @@ class PlannedRollout(ParticleRollout):
     def policy(self, source: Any, target: Any) -> Policy:
         """Feedback `u = policy(t, x)` that tracks each particle's goal, whatever disturbs it."""
         system, cloud, frames = self._read(source, target)
-        grid, (plan, request) = self._grid(system), self._plan(system, cloud, frames)
+        grid, (plan, outcome) = self._grid(system), self._plan(system, cloud, frames)
         has_converged("The plan", judge_frames(plan, plan.motion.state).fault)
-        feasible = request.judge(grid).fault is None
+        feasible = outcome.judge(grid, cloud.points).fault is None
         return GoalPolicy(grid, plan.motion, cloud.columns, self.constraints, feasible)
 
 

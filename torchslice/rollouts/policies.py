@@ -14,11 +14,11 @@ from torchslice._core.pickling import Stored
 from torchslice._core.times import as_time, step_at
 from torchslice.constraints.base import Constraint
 from torchslice.constraints.limits import InputLimit
+from torchslice.control.motion import Motion
 from torchslice.laws.arrays import as_points
 from torchslice.laws.tables import Names, in_order
 from torchslice.rollouts.sliced_feedback import SlicedFeedback
 from torchslice.slicing.slicer import Draw
-from torchslice.systems.protocol import Motion
 
 
 class Policy(Stored):

@@ -10,6 +10,8 @@ import torch
 from torch import Tensor
 
 from torchslice._core.pickling import Stored
+from torchslice.control.linear.dynamics import LinearDynamics
+from torchslice.control.linear.steps import Steps
 from torchslice.controller import SlicedControllerLayer
 from torchslice.laws.cloud import Cloud
 from torchslice.laws.moments import is_far, moments
@@ -17,8 +19,6 @@ from torchslice.laws.reading import Law
 from torchslice.rollouts.loop import Step
 from torchslice.slicing.discrepancy import measure
 from torchslice.slicing.slicer import Draw
-from torchslice.systems.protocol import LinearDynamics
-from torchslice.systems.steps import Steps
 
 # The most entries of directions to keep on a device ahead of their steps.
 _MOST_AHEAD = 1 << 24

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchslice._core.pickling import Stored
 from torchslice._core.times import step_at
 from torchslice.constraints.base import Constraint
-from torchslice.planning.constrained.moments import slacks_at
+from torchslice.planning.constrained.certification.sampled_slack import slacks_at
 from torchslice.rollouts.applied import AppliedCommands, AppliedMotion
 
 
@@ -100,7 +100,8 @@ class Trajectory(Stored):
             raise ValueError("This trajectory has no constraints. Pass constraints= to ts.steer.")
         motion, shape = self._applied.motion, self.states.shape
         listed = torch.as_tensor(times, dtype=torch.float64, device="cpu").reshape(-1).tolist()
-        at = self.times.new_tensor([step_at([0.0, motion.system.horizon], t)[1] for t in listed])
+        span = motion.system.plan_start, motion.system.horizon
+        at = self.times.new_tensor([step_at(span, t)[1] for t in listed])
         if not len(at) or (at.diff() <= 0).any():
             raise ValueError("times must be one or more times, in increasing order.")
         sizes = shape[-1], motion.system.input_count(self.final)

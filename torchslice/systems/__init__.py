@@ -1,13 +1,13 @@
-"""Dynamics: the protocol that any system follows, and the systems that come with the library."""
+"""Dynamics: the systems that come with the library, and the classes that your own derives from."""
 
+from torchslice.control.linear.frozen import FrozenSystem
+from torchslice.control.linear.realization import Realization, realize
+from torchslice.control.motion import Motion
+from torchslice.control.system import System
 from torchslice.systems.discrete import DiscreteSystem
-from torchslice.systems.frozen import FrozenSystem
 from torchslice.systems.integrator import Integrator
 from torchslice.systems.linear import LinearSystem, as_system
-from torchslice.systems.motion import Motion
 from torchslice.systems.nonlinear import NonlinearSystem
-from torchslice.systems.protocol import System
-from torchslice.systems.realization import Realization, realize
 
 __all__ = [
     "DiscreteSystem",

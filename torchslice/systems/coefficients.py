@@ -10,38 +10,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchslice._core.numerics import check_unmasked
-from torchslice.systems.chebyshev import Times
+from torchslice._core.arrays import as_tensor
+from torchslice.control.linear.propagators.chebyshev import Times
 
 
-def as_tensor(value: Any, name: str) -> Tensor:
-    """A real tensor that shares the value's memory and graph where it can."""
-    check_unmasked(value, name)
-    try:
-        tensor = _stacked(value)
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise ValueError(
-            f"{name} must be a matrix of real numbers, or a function of time that returns one, "
-            f"got {type(value).__name__} ({error})."
-        ) from error
-    if tensor.is_complex():
-        raise ValueError(f"{name} must be real, got {tensor.dtype}.")
+def as_matrix(value: Any, name: str) -> Tensor:
+    """A floating tensor that shares the value's memory and graph where it can."""
+    expected = "a matrix of real numbers, or a function of time that returns one"
+    tensor = as_tensor(value, name, expected=expected)
     return tensor if tensor.is_floating_point() else tensor.double()
-
-
-def _stacked(value: Any) -> Tensor:
-    if isinstance(value, Tensor):
-        return value
-    if _holds_tensors(value):
-        # torch.tensor would cut the entries from their graphs.
-        return torch.stack([_stacked(entry).to("cpu", torch.float64) for entry in value])
-    return torch.from_numpy(np.require(np.asarray(value), requirements=["C", "W"]))
-
-
-def _holds_tensors(value: Any) -> bool:
-    if isinstance(value, list | tuple):
-        return any(map(_holds_tensors, value))
-    return isinstance(value, Tensor)
 
 
 def evaluate(coefficient: Any, name: str, times: Times, *, whole: bool = False) -> Tensor:
@@ -52,11 +29,11 @@ def evaluate(coefficient: Any, name: str, times: Times, *, whole: bool = False) 
     if callable(coefficient):
         with torch.autocast("cpu", enabled=False):
             matrices = [
-                as_tensor(_call(coefficient, time, whole), f"{name}({'k' if whole else 't'})")
+                as_matrix(_call(coefficient, time, whole), f"{name}({'k' if whole else 't'})")
                 for time in torch.tensor(times, dtype=torch.float64, device="cpu")
             ]
     else:
-        matrices = [as_tensor(coefficient, name)]
+        matrices = [as_matrix(coefficient, name)]
     shapes = {tuple(matrix.shape) for matrix in matrices}
     if len(shapes) > 1 or matrices[0].ndim > 2 or matrices[0].numel() == 0:
         raise ValueError(

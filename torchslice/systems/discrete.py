@@ -12,14 +12,15 @@ from torch import Tensor
 
 from torchslice._core.checks import check_count, check_no_gradient, check_positive
 from torchslice._core.times import DEFAULT_STEPS, clock_slack, read_times, time_grid
+from torchslice.control.linalg import apply
+from torchslice.control.linear.sampled import FrozenDiscreteSystem
+from torchslice.control.motion import Motion
+from torchslice.control.system import System
 from torchslice.systems import coefficients
-from torchslice.systems.dynamics import FrozenDynamics
-from torchslice.systems.linalg import apply
-from torchslice.systems.modules import MatrixSystem, state_space_matrices
-from torchslice.systems.motion import Motion
-from torchslice.systems.protocol import System
-from torchslice.systems.stepped import FrozenSteps
+from torchslice.systems.matrices import MatrixSystem, state_space_matrices
+from torchslice.systems.snapshot import LinearSnapshot
 
+# The matrix entries of all the steps, which bounds the memory.
 _MOST_ENTRIES = 20_000_000
 
 
@@ -51,12 +52,12 @@ class _InSteps(System):
         return nearest
 
 
-class DiscreteDynamics(_InSteps, FrozenDynamics):
-    def __init__(self, frozen: FrozenSteps) -> None:
+class DiscreteSnapshot(_InSteps, LinearSnapshot):
+    def __init__(self, frozen: FrozenDiscreteSystem) -> None:
         super().__init__(frozen)
         self.sample_times = torch.from_numpy(frozen.propagator.edges)
 
-    def stretched(self, factor: float) -> FrozenDynamics | None:
+    def stretched(self, factor: float) -> LinearSnapshot | None:
         frozen, edges = self.frozen, self.frozen.propagator.edges
         A, B = frozen.propagator.drifts(edges[:-1]), frozen.propagator.inputs(edges[:-1]) * edges[1]
         drift = frozen.offsets(edges[:-1], edges[1:])
@@ -64,6 +65,9 @@ class DiscreteDynamics(_InSteps, FrozenDynamics):
             return None
         steps = math.ceil(len(A) * factor - 1e-9)
         return DiscreteSystem(A[0], B[0], steps, edges[1], drift=drift[0]).snapshot()
+
+    def starting_at(self, time: float) -> System:
+        return super().starting_at(self.grid([0.0, time])[1].item() if time else 0.0)
 
     def velocity(self, t: float, x: Tensor, u: Tensor) -> Tensor:
         raise ValueError(
@@ -126,8 +130,10 @@ class DiscreteSystem(_InSteps, MatrixSystem):
             )
         return cls(A, B, steps, float(period))
 
-    def snapshot(self) -> DiscreteDynamics:
-        return DiscreteDynamics(FrozenSteps.of(self.sample_times.numpy(), *self._matrices()))
+    def snapshot(self) -> DiscreteSnapshot:
+        return DiscreteSnapshot(
+            FrozenDiscreteSystem.of(self.sample_times.numpy(), *self._matrices())
+        )
 
     def extra_repr(self) -> str:
         return f"{super().extra_repr()}, steps={self.steps}"

@@ -1,4 +1,4 @@
-"""ẋ = u. Towards a whole state it forms no matrix, so it serves any dimension."""
+"""The integrator ẋ = u. Towards a whole state it forms no matrix, so it serves any dimension."""
 
 from __future__ import annotations
 
@@ -10,21 +10,23 @@ from torch import Tensor
 
 from torchslice._core.checks import check_horizon
 from torchslice._core.shards import Shards
+from torchslice.control.boundary import BoundaryConditions, whole_state
+from torchslice.control.linear.dynamics import LinearDynamics
+from torchslice.control.linear.frozen import FrozenSystem
+from torchslice.control.linear.propagators.constant import ConstantPropagator
+from torchslice.control.linear.solver import LinearSolver
+from torchslice.control.linear.steps import Steps
+from torchslice.control.motion import Feedback, Motion
+from torchslice.control.solver import TrajectorySolver
+from torchslice.control.system import System
 from torchslice.laws.cloud import Cloud
 from torchslice.laws.moments import mean_square
-from torchslice.systems.constant import ConstantPropagator
-from torchslice.systems.frozen import FrozenSystem
-from torchslice.systems.matrix_dynamics import MatrixDynamics
-from torchslice.systems.motion import Motion
-from torchslice.systems.pins import Pins, whole_state
-from torchslice.systems.protocol import System, Tracker
-from torchslice.systems.steps import Steps
 
 
-class Integrator(MatrixDynamics):
+class Integrator(LinearDynamics):
     """ẋ = u on [0, horizon], which `system=None` stands for. As in the paper, its z is x."""
 
-    is_own_normal_form = True
+    is_integrator = is_own_normal_form = True
 
     def __init__(self, horizon: float = 1.0) -> None:
         self.horizon = check_horizon(horizon)
@@ -39,40 +41,20 @@ class Integrator(MatrixDynamics):
         identity = torch.eye(dimension, dtype=torch.float64, device="cpu")
         return FrozenSystem(ConstantPropagator(0 * identity, identity, self.horizon))
 
-    def leg(
-        self, starts: Tensor, pins: Pins, earlier: Tensor, so_far: Motion | None = None
-    ) -> System:
-        return self if self._is_straight(starts, pins) else super().leg(starts, pins, earlier)
-
-    def through(self, starts: Tensor, pins: Pins, values: Tensor) -> Motion:
-        if self._is_straight(starts, pins):
-            return self.connect(starts, values)
-        return super().through(starts, pins, values)
-
-    def displacements(self, starts: Tensor, pins: Pins, values: Tensor) -> Tensor:
-        if self._is_straight(starts, pins):
-            return self.normalize(values - starts)
-        return super().displacements(starts, pins, values)
-
-    def tracker(self, motion: Motion) -> Tracker:
-        if self._is_straight(motion.starts, motion.pins):
-            return self._corrected(motion, self.correction)
-        return super().tracker(motion)
+    def trajectory_solver(self) -> LinearSolver:
+        return _IntegratorSolver(self)
 
     def stretched(self, factor: float) -> System:
         return Integrator(self.horizon * factor)
-
-    def _is_straight(self, starts: Tensor, pins: Pins) -> bool:
-        return pins == whole_state(self.horizon, starts.shape[-1])
 
     def normalized_velocity(self, t: float, u: Tensor) -> Tensor:
         return u
 
     def normalize(self, offsets: Tensor) -> Tensor:
-        return offsets / math.sqrt(self.horizon)
+        return offsets / math.sqrt(self.horizon - self.plan_start)
 
     def denormalize(self, offsets: Tensor) -> Tensor:
-        return offsets * math.sqrt(self.horizon)
+        return offsets * math.sqrt(self.horizon - self.plan_start)
 
     def input_count(self, states: Tensor) -> int:
         return states.shape[-1]
@@ -99,13 +81,49 @@ class Integrator(MatrixDynamics):
         return f"Integrator(horizon={self.horizon})"
 
 
+class _IntegratorSolver(LinearSolver):
+    """Goes straight to a whole state at the horizon. Only other conditions need matrices."""
+
+    def solve(
+        self,
+        starts: Tensor,
+        conditions: BoundaryConditions,
+        values: Tensor,
+        guess: Motion | None = None,
+    ) -> Motion:
+        return self._serving(starts, conditions).solve(starts, conditions, values)
+
+    def leg(
+        self,
+        starts: Tensor,
+        conditions: BoundaryConditions,
+        earlier: Tensor,
+        guess: Motion | None = None,
+    ) -> System:
+        return self._serving(starts, conditions).leg(starts, conditions, earlier)
+
+    def displacements(
+        self, starts: Tensor, conditions: BoundaryConditions, values: Tensor
+    ) -> Tensor:
+        return self._serving(starts, conditions).displacements(starts, conditions, values)
+
+    def feedback(self, motion: Motion) -> Feedback:
+        return self._serving(motion.starts, motion.boundary_conditions).feedback(motion)
+
+    def _serving(self, starts: Tensor, conditions: BoundaryConditions) -> TrajectorySolver:
+        is_straight = conditions == whole_state(self.system.horizon, starts.shape[-1])
+        return TrajectorySolver(self.system) if is_straight else LinearSolver(self.system)
+
+
 class StraightMotion(Motion):
+    """A constant velocity, which is the minimum-energy input of ẋ = u."""
+
     system: Integrator
     is_least_energy = True
 
     def __init__(self, system: Integrator, starts: Tensor, goals: Tensor) -> None:
         super().__init__(system, starts)
-        self.goals, self.velocities = goals, (goals - starts) / system.horizon
+        self.goals, self.velocities = goals, (goals - starts) / (system.horizon - system.plan_start)
 
     def control(self, t: float) -> Tensor:
         return self.velocities
@@ -116,16 +134,16 @@ class StraightMotion(Motion):
         return motion
 
     def follow(self, times: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-        starts = self.starts.to(self.goals)
+        starts, first = self.starts.to(self.goals), self.system.plan_start
         for time, energy in zip(times[1:].tolist(), self.transformed_energies(times), strict=True):
-            yield starts.lerp(self.goals, time / self.system.horizon), energy
+            yield starts.lerp(self.goals, (time - first) / (self.system.horizon - first)), energy
 
     def transformed_energies(self, times: Tensor) -> Iterator[Tensor]:
         powers = self.velocities.square().sum(-1)
         return (powers * duration for duration in times.diff().tolist())
 
     def sampler(self, times: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
-        times = times.to(self.velocities)
+        times = (times - self.system.plan_start).to(self.velocities)
         return lambda rows, indices: (
             self.starts[rows] + times[indices, None] * self.velocities[rows]
         )

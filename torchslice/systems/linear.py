@@ -10,17 +10,17 @@ import torch
 from torch import Tensor
 
 from torchslice._core.checks import check_count, check_horizon
+from torchslice.control.linear.frozen import FrozenSystem, Time, checked_times
+from torchslice.control.linear.propagators.chebyshev import Times, nodes_between
+from torchslice.control.linear.propagators.panels import sample_panels
+from torchslice.control.linear.propagators.protocol import forcing_of, propagator_of
+from torchslice.control.linear.sampled import sampled_matrices
+from torchslice.control.system import System
 from torchslice.systems import coefficients
-from torchslice.systems.chebyshev import Times, nodes_between
 from torchslice.systems.discrete import DiscreteSystem
-from torchslice.systems.dynamics import FrozenDynamics
-from torchslice.systems.frozen import FrozenSystem, Time, checked_times
 from torchslice.systems.integrator import Integrator
-from torchslice.systems.modules import MatrixSystem, state_space_matrices
-from torchslice.systems.propagators import forcing_of, propagator_of
-from torchslice.systems.protocol import System
-from torchslice.systems.sampling import sample_panels
-from torchslice.systems.stepped import sampled_matrices
+from torchslice.systems.matrices import MatrixSystem, state_space_matrices
+from torchslice.systems.snapshot import LinearSnapshot
 
 
 class _Snapshot(NamedTuple):
@@ -155,8 +155,8 @@ class LinearSystem(MatrixSystem):
             self._latest = _Snapshot(system, times, (A.flatten(0, -3), B.flatten(0, -3)))
         return system
 
-    def snapshot(self) -> FrozenDynamics:
-        return FrozenDynamics(self.frozen())
+    def snapshot(self) -> LinearSnapshot:
+        return LinearSnapshot(self.frozen())
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_latest": None}

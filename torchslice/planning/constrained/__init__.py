@@ -1,1 +1,5 @@
-"""Plans under constraints: routes round the walls, an optimizer, and a verdict on all times."""
+"""Bends a plan until it keeps its constraints. `enforcement` is the entry point.
+
+It certifies the free motion, finds routes round the obstacles, optimizes from them by an augmented
+Lagrangian, and certifies the result. `diagnosis` says why a request cannot be met.
+"""

@@ -1,4 +1,9 @@
-"""Limited-memory BFGS that keeps its memory while the function changes a little."""
+"""Limited-memory BFGS: the two-loop recursion, with a backtracking line search (Armijo's rule).
+
+It keeps its curvature pairs from one round of an augmented Lagrangian to the next, in which the
+function changes only a little. `torch.optim.LBFGS` would instead make a pair from the gradients of
+two different functions when the multipliers change.
+"""
 
 from __future__ import annotations
 
@@ -9,13 +14,11 @@ from torch import Tensor
 
 Objective = Callable[[Tensor], tuple[float, Tensor]]
 
-_MEMORY = 8
-_SUFFICIENT = 1e-4
+_MEMORY = 8  # pairs; each costs two passes over the swarm's coefficients in every step
+_SUFFICIENT = 1e-4  # Armijo's constant
 
 
-class Descent:
-    """`torch.optim.LBFGS` would mix gradients of two functions when the multipliers change."""
-
+class LBFGS:
     def __init__(self) -> None:
         self._history: list[tuple[Tensor, Tensor, float]] = []
         self._scale = 0.1

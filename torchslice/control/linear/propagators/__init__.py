@@ -1,0 +1,1 @@
+"""The transition matrix Φ and the controllability Gramian of any interval of time."""

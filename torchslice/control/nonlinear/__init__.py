@@ -1,0 +1,1 @@
+"""Minimum-energy control of ẋ = f(t, x, u), by direct single shooting."""

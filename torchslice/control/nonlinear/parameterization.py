@@ -1,0 +1,112 @@
+"""The trajectory parameterization of a nonlinear plant, by successive linearization.
+
+The coefficients are those of the shooting transcription. About the present input, the states are
+linear in them, and steps are projected on the null space of the boundary values' Jacobian J:
+
+    x(c) ≈ x(c₀) + S (I − J⁺ J) (c − c₀).
+
+After each round of a constrained search, `restore` projects back on the boundary values and
+linearizes again. As in a trust region, a step that the model did not predict is shortened, and a
+proximal term |c − c₀|² is made heavier.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchslice.control.motion import Motion
+from torchslice.control.nonlinear.augmented_lagrangian import project
+from torchslice.control.nonlinear.optimum import ShootingMotion
+from torchslice.control.nonlinear.transcription import Shooting
+from torchslice.control.parameterization import AffineMap, Parameterization
+
+_FEWEST_STEPS = 48  # between which the states are interpolated; more are truer, and slower
+# A step is kept if the states differ from their prediction by less than this share of the step.
+_PREDICTED = 0.4
+
+
+class ShootingParameterization(Parameterization):
+    def __init__(self, motion: Any, knots: int) -> None:
+        coarse = motion.shooting
+        factor = max(1, round(knots / sum(coarse.pieces)))
+        pieces = [factor * each for each in coarse.pieces]
+        substeps = math.ceil(max(2 * coarse.substeps / factor, _FEWEST_STEPS / sum(pieces)))
+        self.shooting = shooting = Shooting(coarse.system, coarse.conditions, pieces, substeps)
+        shooting.units, shooting.amplitude = coarse.units, coarse.amplitude
+        shooting.shares = coarse.shares
+        super().__init__(motion, sum(pieces))
+        self.breakpoints = tuple(shooting.knots)
+        self._starts, self._values = motion.starts.flatten(0, -2), motion.values.flatten(0, -2)
+        self._values_shape = motion.values.shape
+        self.start = shooting.fitted(motion.control).flatten(0, -2)
+        self._damping = torch.full_like(self.start[:, :1], 0.5)
+        self._linearize(self.start)
+
+    def motion(self, coefficients: Tensor) -> Motion:
+        starts, values = self.original.starts, self._values.view(self._values_shape)
+        shaped = coefficients.view(*starts.shape[:-1], -1)
+        return ShootingMotion(self.shooting, starts, values, shaped).projected(shaped)
+
+    def cost(self, coefficients: Tensor, masses: Tensor) -> tuple[Tensor, Tensor]:
+        """With a proximal term that pulls toward where the linearization holds."""
+        value, gradient = super().cost(coefficients, masses)
+        pull, slope = super().cost(coefficients - self._anchor, self._damping)
+        return value + pull, gradient + slope
+
+    def fit_paths(self, columns: list[int], paths: Tensor) -> Tensor:
+        for _ in range(5):
+            self.restore(self.at(columns, self.nodes).fit(paths, 1e3))
+        self._damping.fill_(0.5)
+        return self._anchor
+
+    def restore(self, coefficients: Tensor) -> Tensor:
+        steps = ((coefficients - self._anchor)[:, None] @ self._null_space)[:, 0]
+        settled, shooting = self._anchor.clone(), self.shooting
+        rows = torch.arange(len(steps), device=steps.device)
+        units = (self._states.amax((0, 1)) - self._states.amin((0, 1))).clamp_min(1e-12)
+        self._damping /= 2
+        for _ in range(4):
+            starts, values = self._starts[rows], self._values[rows]
+            tried = project(shooting, starts, values, self._anchor[rows] + steps[rows])
+            states = shooting.rollout(starts, tried)
+            miss = ((shooting.values_of(states) - values) / shooting.units).norm(dim=-1)
+            moves = (states.transpose(0, 1) - self._states[rows]) / units
+            predicted = torch.einsum("rd,rdqn->rqn", steps[rows], self._response[rows]) / units
+            error, size = ((moves - predicted).abs().amax((1, 2)), predicted.abs().amax((1, 2)))
+            is_good = (error <= _PREDICTED * size + 1e-4) & (miss < 1e-6)
+            settled[rows[is_good]] = tried[is_good]
+            if not len(rows := rows[~is_good]):
+                break
+            steps[rows] /= 3
+            self._damping[rows] = 4 * self._damping[rows].clamp(0.5, 1e4)
+        self._linearize(settled)
+        return settled
+
+    def _linearize(self, coefficients: Tensor) -> None:
+        shooting, self._anchor = self.shooting, coefficients
+        states, slopes = shooting.sensitivities(self._starts, coefficients)
+        unit, slopes = torch.eye(shooting.count).to(coefficients), slopes.mT
+        jacobian = shooting.values_of(slopes) / shooting.units
+        self._null_space = unit - jacobian @ torch.linalg.pinv(jacobian, rtol=1e-6)
+        self._states = states.transpose(0, 1)
+        self._response = torch.einsum("rde,qren->rdqn", self._null_space, slopes)
+        self._maps.clear()
+
+    def _rows(self, times: Tensor) -> tuple[Tensor, Tensor]:
+        shooting, anchor, steps = self.shooting, self._anchor, self.shooting.times
+        after = torch.searchsorted(steps, times).clamp(1, len(steps) - 1)
+        fractions = ((times - steps[after - 1]) / steps.diff()[after - 1]).to(anchor)[:, None]
+        states, response = (
+            each[..., after - 1, :].lerp(each[..., after, :], fractions)
+            for each in (self._states, self._response)
+        )
+        at_knots = shooting.at_knots(torch.eye(shooting.count).to(anchor))
+        hats = torch.stack([shooting.between(at_knots, t) for t in times.tolist()], 1)
+        inputs = torch.tensordot(anchor, hats, 1)
+        response = torch.cat([response, torch.tensordot(self._null_space, hats, 1)], -1)
+        at_anchor = AffineMap(torch.zeros_like(response[:, 0]), response)(anchor)
+        return torch.cat([states, inputs], -1) - at_anchor, response

@@ -1,0 +1,59 @@
+"""Whether the states that a plan really reached meet its keyframes, and what to say if not."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchslice._core.numerics import holds
+from torchslice.control.boundary import widths
+from torchslice.planning.plan import Plan
+
+_NAMED_ROWS = 8
+
+
+class ArrivalVerdict(NamedTuple):
+    residual: Tensor
+    coordinate_errors: Tensor
+    arrived: Tensor | None
+    fault: str | None
+
+
+def judge_frames(plan: Plan, state_at: Callable[[float], Tensor]) -> ArrivalVerdict:
+    """Judge the states that were reached. The figures are the last frame's, the fault the first."""
+    conditions, arrived, faults = plan.task.conditions, None, []
+    journeys = plan.task.plant.trajectory_solver().journeys(plan.motion)
+    for index, (each, condition) in enumerate(zip(plan.frames, conditions, strict=True)):
+        reached = condition.of(state_at(condition.time))
+        if journeys is not None:
+            units = journeys.split(widths(conditions))[index]
+            reached = _without_integration_error(each, reached, units)
+        residual, verdict, fault = each.judge(reached)
+        if journeys is not None or each.assignment is not None:
+            on_goal = each.on_goal(reached)
+            arrived = on_goal if arrived is None else arrived & on_goal
+            if journeys is not None and not holds(on_goal):
+                fault = _unreached(on_goal, (reached - each.goals).detach())
+        if fault is not None:
+            faults.append(f"at t = {condition.time:g}, {fault}" if len(plan.frames) > 1 else fault)
+    return ArrivalVerdict(residual, verdict.coordinate_errors, arrived, next(iter(faults), None))
+
+
+def _without_integration_error(plan: Plan, reached: Tensor, journey: Tensor) -> Tensor:
+    """Forgive a miss that is nothing beside the `journey`, and does not show in the formation."""
+    misses, spread = (reached - plan.goals).abs(), plan.task.arrival.scale.unsqueeze(-2)
+    unseen = (misses <= 1e-2 * spread) | (spread <= 1e-6 * journey)
+    return plan.goals.to(reached).where((misses <= 1e-5 * journey) & unseen, reached)
+
+
+def _unreached(arrived: Tensor, misses: Tensor) -> str:
+    rows = (~arrived).nonzero().squeeze(-1).tolist()
+    named = ", ".join(map(str, rows[:_NAMED_ROWS])) + ", ..." * (len(rows) > _NAMED_ROWS)
+    return (
+        f"{len(rows)} of {arrived.numel()} particles did not arrive (rows {named}), and the worst "
+        f"ends {misses.norm(dim=-1).max():.3g} from its goal; path.arrived marks the others. Their "
+        "goals may be out of reach, or the plant too unstable for one open-loop input. Try another "
+        "horizon, or more knots in the NonlinearSystem"
+    )

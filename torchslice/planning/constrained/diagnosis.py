@@ -1,0 +1,218 @@
+"""Diagnosis of an infeasible request, before much work is spent on it.
+
+A start or a goal may itself break a constraint, or have no route. Or the horizon may be too short
+for the limits. That is tested on the few hardest trips alone, and a horizon that would do is then
+found by bisection.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchslice._core.times import as_times
+from torchslice.constraints.base import spelled
+from torchslice.constraints.gauge import Gauge
+from torchslice.constraints.neighbours import closest_pair
+from torchslice.control.boundary import times_of, whole_state
+from torchslice.control.motion import Motion, met_values
+from torchslice.planning.constrained.augmented_lagrangian import Problem, short_search, solve
+from torchslice.planning.constrained.certification.bezier import BezierCurves
+from torchslice.planning.constrained.certification.branch_and_bound import Certificate
+
+# The particles with the hardest trips that are tried alone. More would be surer, and slower.
+_PROBED = 6
+# The factors of the horizon that are tried in turn.
+_LONGER = 1.25, 1.6, 2.5, 4, 8, 16, 64, 256, 4096
+# The horizon that is advised is this much longer, since the crowd needs more time than a few alone.
+_SPARE = 1.12
+
+
+def particle(row: int, motion: Motion, other: int | None = None) -> str:
+    """How a message calls one or two rows of the flattened batch."""
+    *batch, count = motion.starts.shape[:-1]
+    name = f"particle {row % count}"
+    if other is not None and other != row:
+        name = "particles {} and {}".format(*sorted([row % count, other % count]))
+    if not batch:
+        return name
+    member = torch.unravel_index(torch.tensor(row // count, device="cpu"), batch)
+    return f"{name} of batch member {', '.join(str(int(index)) for index in member)}"
+
+
+def breach(certificate: Certificate, motion: Motion) -> str:
+    """The constraint, the particle and the time of the worst violation."""
+    row = int(certificate.least.argmin())
+    who, time = particle(row, motion, int(certificate.others[row])), float(certificate.times[row])
+    name, least = certificate.gauge.name, certificate.least[row]
+    if least >= -certificate.rounding:
+        return f"{name} could not be proved for {who}, near t = {time:.4g}"
+    return f"{name} is broken by {-least:.3g}, by {who} at t = {time:.4g}"
+
+
+def no_route(row: int, motion: Motion) -> str:
+    return (
+        f"no way round the obstacles was found from the start of {particle(row, motion)} to its "
+        "goal. Open or widen a passage, or give each closed region as many goals as particles"
+    )
+
+
+def broken_boundary(motion: Motion, gauges: list[Gauge], curves: BezierCurves) -> str | None:
+    """A start or a goal that breaks a constraint, which no path can mend."""
+    count, n = motion.starts.shape[-2:]
+    begins = motion.system.plan_start
+    conditions = (*whole_state(begins, n), *motion.boundary_conditions)
+    states = motion.states(as_times(times_of(conditions)))
+    for (time, given), x in zip(conditions, states.flatten(1, -2), strict=True):
+        place = (
+            "start"
+            if time == begins
+            else "goal"
+            if time == conditions[-1].time
+            else "keyframe goal"
+        )
+        for gauge in gauges:
+            if not set(gauge.columns) <= set(given):
+                if (row := _stuck_row(motion, gauge, curves, time, x, given)) is not None:
+                    return (
+                        f"the {place} of {particle(row, motion)}, at t = {time:g}, breaks "
+                        f"{gauge.name}. Move that point, or change the constraint"
+                    )
+                continue
+            points, rounding = x[:, gauge.columns], Certificate.rounding_of(gauge, curves)
+            if gauge.kind == "pair":
+                found = [closest_pair(cloud) for cloud in points.unflatten(0, (-1, count))]
+                gap, i, j = min(found)
+                if gap < (gauge.size or 0) - rounding:
+                    first = found.index((gap, i, j)) * count
+                    return (
+                        f"the {place}s of {particle(first + i, motion, first + j)}, at t = "
+                        f"{time:g}, are only {gap:.9g} apart, nearer than {gauge.name}. Space the "
+                        f"{'source' if time == begins else 'target'} wider, or lower the separation"
+                    )
+            elif (is_broken := gauge.slack(points) < -rounding).any():
+                row, others = int(is_broken.nonzero()[0]), int(is_broken.sum()) - 1
+                return (
+                    f"the {place} of {particle(row, motion)}, {spelled(points[row])} at t = "
+                    f"{time:g}, is {'inside' if gauge.kind == 'wall' else 'outside'} {gauge.name}"
+                    f"{f', like {others} more' if others else ''}. Move or drop those points of "
+                    f"the {'source' if time == begins else 'target'}, or change the constraint"
+                )
+    return None
+
+
+def _stuck_row(
+    motion: Motion, gauge: Gauge, curves: BezierCurves, time: float, x: Tensor, given: Sequence[int]
+) -> int | None:
+    """A row that breaks a user's own constraint at a goal, by the same amount whatever is free."""
+    if len(gauge.columns) < len(curves.ranges):
+        return None
+    u = motion.control(time).flatten(0, -2)
+    rows = torch.cat([x, u, torch.full_like(x[:, :1], time)], -1)
+    slack, row = gauge.slack(rows).min(0)
+    if slack >= -1e-6 * gauge.slack_and_gradient(rows[row])[1].abs() @ curves.magnitudes:
+        return None
+    is_free = torch.ones_like(rows[row]).index_fill(0, row.new_tensor([*given, -1]), 0)
+    moves = torch.cat([is_free.diag(), is_free[None]]) * (curves.ranges + curves.magnitudes)
+    try:
+        others = gauge.slack(rows[row] + torch.cat([moves, -moves, -is_free * rows[row][None]]))
+    except ValueError:  # It is not finite there, so it does read them.
+        return None
+    return int(row) if (others == slack).all() else None
+
+
+def too_little_time(
+    problem: Problem, certificates: list[Certificate], *, early: bool
+) -> str | None:
+    """Too little time for the limits, judged on the few particles that have the hardest trips.
+
+    For a nonlinear plant the question is not convex, so `early`, before the search has been tried,
+    it is answered only if the limits alone are far out of reach.
+    """
+    gauges = [gauge for gauge in problem.gauges if gauge.kind == "wall" or gauge.shape == "concave"]
+    limits = [certificate for certificate in certificates if certificate.gauge.shape == "concave"]
+    hardness = [-certificate.least for certificate in limits if not certificate.holds]
+    if problem.routes and problem.routes.corners and any(each.gauge.size for each in limits):
+        hardness.append(problem.routes.lengths())
+    if not hardness:
+        return None
+    rows = torch.cat([each.topk(min(_PROBED, len(each))).indices for each in hardness]).unique()
+    few = replace(problem, gauges=gauges, masses=torch.ones_like(problem.masses[rows]), guess=None)
+    few = replace(few, routes=problem.routes and problem.routes.take(rows))
+    motion = _of_rows(problem.motion, rows)
+    if early and not _is_linear(motion):
+        alone = replace(few, motion=motion, gauges=[each.gauge for each in limits], routes=None)
+        broken = short_search(alone, surely=True)
+    else:
+        broken = _broken(few, motion, attempts=2)
+    if not (broken := [(gauge, row) for gauge, row in broken if gauge.shape == "concave"]):
+        return None
+    (gauge, row), horizon = broken[0], motion.system.horizon
+    who = particle(int(rows[row]), problem.motion)
+    fails = "cannot reach" if _is_linear(motion) else "finds no way to"
+    cause = f"{who} {fails} its goal within {gauge.name} by t = {horizon:g}"
+    if motion.system.stretched(1.0) is None:
+        return f"{cause}. Give the system a longer horizon, or loosen the limits"
+    if (factor := _enough_time(few, motion)) is None:
+        remedy = "Loosen the limits, or bring the target nearer"
+        return f"{cause}, nor in the longer times that were tried. {remedy}"
+    longer = _rounded_up(horizon * factor * _SPARE)
+    wanted = f"horizon={longer:g}"
+    if (steps := motion.system.sample_times) is not None:
+        count = math.ceil(longer / steps[1] - 1e-9)
+        wanted = f"horizon={count * steps[1]:g}, that is steps={count}"
+    elif getattr(motion.system, "is_integrator", False):
+        wanted += ", as in ts.systems.Integrator(horizon)"
+    wanted += ", with the keyframes' times in proportion" * (len(motion.boundary_conditions) > 1)
+    return f"there is too little time: {cause}. Give the system {wanted}, or loosen the limit"
+
+
+def _is_linear(motion: Motion) -> bool:
+    """If so, limits alone make a convex problem, and a search that fails proves the case."""
+    return not motion.system.trajectory_solver().finds_local_optima
+
+
+def _of_rows(motion: Motion, rows: Tensor) -> Motion:
+    if motion.starts.shape[:-1] == rows.shape:
+        return motion
+    starts, values = (each.flatten(0, -2)[rows] for each in (motion.starts, met_values(motion)))
+    return motion.system.through(starts, motion.boundary_conditions, values)
+
+
+def _broken(problem: Problem, motion: Motion, attempts: int = 1) -> list[tuple[Gauge, int]]:
+    """What a search from this motion leaves broken, each with its worst row."""
+    if not _is_linear(motion):
+        return short_search(replace(problem, motion=motion), surely=False)
+    certificates = solve(problem.with_motion(motion), attempts)[1]
+    return [(each.gauge, int(each.least.argmin())) for each in certificates if not each.holds]
+
+
+def _enough_time(problem: Problem, motion: Motion) -> float | None:
+    """A factor of the horizon that does; for a linear plant, within 8 % of the least."""
+    rows = torch.arange(len(motion.starts), device=motion.starts.device)
+
+    def does(factor: float) -> bool:
+        longer = motion.retimed(factor, rows)
+        return longer is not None and not _broken(problem, longer)
+
+    # Each try of a nonlinear plant begins with a whole search for its free motion.
+    factors = _LONGER if _is_linear(motion) else _LONGER[1:4]
+    try:
+        short, enough = next(
+            pair for pair in zip((1.0, *factors), factors, strict=False) if does(pair[1])
+        )
+    except (StopIteration, ValueError):  # The plant may not bear so long a horizon.
+        return None
+    while _is_linear(motion) and enough > 1.08 * short:
+        middle = math.sqrt(short * enough)
+        short, enough = (short, middle) if does(middle) else (middle, enough)
+    return enough
+
+
+def _rounded_up(value: float) -> float:
+    unit = 10.0 ** (math.floor(math.log10(value)) - 2)
+    return math.ceil(value / unit) * unit

@@ -1,0 +1,1 @@
+"""The terms of the augmented Lagrangian, one class for each kind of constraint."""

@@ -1,0 +1,1 @@
+"""Collision-free initial guesses, from a roadmap of the free space."""

@@ -1,0 +1,108 @@
+"""The free space that a set of obstacles leaves, and collision tests of straight segments in it.
+
+A signed distance d with slope at most 1 clears the ball of radius d round a point. So a segment is
+clear if half its length is below the distance at its middle, and otherwise its halves are tested.
+Unlike sampling at fixed steps, this cannot miss a thin wall.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from torchslice.constraints.gauge import Gauge
+from torchslice.planning.constrained.penalties.penalty import INSIDE_RANGE
+
+# A chord is halved at most so often. An estimated distance is trusted over this much of the scene.
+_DEEPEST, _TRUSTED = 24, 1 / 32
+_ROUNDING = 1e-9
+
+
+class FreeSpace:
+    """All the walls, in the states that any of them reads, and the convex limits on those states.
+
+    Attributes:
+        size: The diagonal of the box in which the free plan moves.
+        backoff: How far from a wall a path should stay.
+    """
+
+    def __init__(self, gauges: list[Gauge], ranges: Tensor) -> None:
+        self.walls = [gauge for gauge in gauges if gauge.kind == "wall"]
+        self.columns = sorted({column for wall in self.walls for column in wall.columns})
+        convex = (gauge for gauge in gauges if gauge.shape == "concave")
+        self.fences = [gauge for gauge in convex if set(gauge.columns) <= set(self.columns)]
+        self.size = float(ranges[self.columns].norm())
+        self.backoff = INSIDE_RANGE * self.size
+
+    def axes(self, gauge: Gauge) -> list[int]:
+        return [self.columns.index(column) for column in gauge.columns]
+
+    def distance(self, points: Tensor) -> Tensor:
+        """How far each point `(P, d)` can surely go: a lower bound, or a first-order estimate."""
+        distances = points.new_full(points.shape[:-1], torch.inf)
+        for wall in self.walls:
+            if wall.lipschitz is None:
+                own = self._measure(wall, points)[0].clamp_max(_TRUSTED * self.size)
+            else:
+                own = wall.slack(self._read(wall, points)) / wall.lipschitz
+            distances = torch.minimum(distances, own)
+        return distances
+
+    def nearest(self, points: Tensor) -> tuple[Tensor, Tensor]:
+        """The signed distance to the nearest wall, to first order, and the direction out of it."""
+        distances, normals = points.new_full(points.shape[:-1], torch.inf), torch.zeros_like(points)
+        for wall in self.walls:
+            own, direction = self._measure(wall, points)
+            full = torch.zeros_like(points)
+            full[..., self.axes(wall)] = direction
+            normals = torch.where((own < distances)[..., None], full, normals)
+            distances = torch.minimum(distances, own)
+        return distances, normals
+
+    def is_inside(self, points: Tensor) -> Tensor:
+        return self.distance(points) < -_ROUNDING * self.size
+
+    def is_free(self, points: Tensor) -> Tensor:
+        is_free = self.distance(points) > 0
+        for fence in self.fences:
+            is_free &= fence.slack(self._read(fence, points)) >= 0
+        return is_free
+
+    def blocked_at(self, starts: Tensor, ends: Tensor) -> Tensor:
+        """For each chord, a fraction of the way at which it is in a wall, or −1 if it is clear."""
+        found = starts.new_full(starts.shape[:-1], -1.0)
+        along, chords = ends - starts, torch.arange(len(starts), device=starts.device)
+        lengths, fractions, half = along.norm(dim=-1), torch.full_like(found, 0.5), 0.5
+        for _ in range(_DEEPEST):
+            # Only chords that graze a wall from end to end keep multiplying.
+            if not 0 < len(chords) < 16 * len(starts) + 50_000:
+                break
+            points = torch.addcmul(starts[chords], fractions[:, None], along[chords])
+            distances = self.distance(points)
+            is_inside = distances < -_ROUNDING * self.size
+            found.scatter_reduce_(0, chords[is_inside], fractions[is_inside], "amax")
+            left = ((distances < half * lengths[chords]) & (found[chords] < 0)).nonzero()[:, 0]
+            half, fractions = half / 2, fractions[left]
+            chords, fractions = (
+                chords[left].repeat(2),
+                torch.cat([fractions - half, fractions + half]),
+            )
+        return found
+
+    def blocked_steps(self, paths: Tensor) -> Tensor:
+        """`blocked_at` for the steps of paths `(R, G + 1, d)`."""
+        found = self.blocked_at(paths[:, :-1].flatten(0, 1), paths[:, 1:].flatten(0, 1))
+        return found.view(len(paths), paths.shape[1] - 1)
+
+    def clear_or(self, paths: Tensor, others: Tensor) -> Tensor:
+        """Each of `paths` if it is clear of the walls, and else its row of `others`."""
+        return paths.where((self.blocked_steps(paths) < 0).all(1)[:, None, None], others)
+
+    def _read(self, gauge: Gauge, points: Tensor) -> Tensor:
+        return points if gauge.columns == self.columns else points[..., self.axes(gauge)]
+
+    def _measure(self, wall: Gauge, points: Tensor) -> tuple[Tensor, Tensor]:
+        slack, gradient = wall.slack_and_gradient(self._read(wall, points))
+        slope = gradient.norm(dim=-1).clamp_min(1e-300)
+        distance = slack if wall.extent is not None else slack / slope
+        return distance.clamp(-self.size, self.size), gradient / slope[..., None]

@@ -1,0 +1,1 @@
+"""The stages that choose where each particle ends."""

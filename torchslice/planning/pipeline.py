@@ -1,0 +1,96 @@
+"""Planning, as one pipeline of four steps. No step undoes the work of an earlier one.
+
+1. Goals. Each particle gets a place in the target: `Slice`, `MatchColumns`, `Refine` and `Land`.
+2. Pairing. Particles trade those places to lower the energy: `Reassign`.
+3. Inputs. The plant's trajectory solver finds the cheapest input to them, unless a stage sets one.
+4. Constraints. That input is bent until the constraints hold. It keeps the same goals.
+
+The first two are the `stages`, among which a user may put more, and run once for each keyframe.
+`resume` runs the last two from any time, with an earlier motion as the warm start.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchslice.control.boundary import BoundaryConditions
+from torchslice.control.motion import Motion, met_values
+from torchslice.control.system import System
+from torchslice.laws.cloud import Cloud
+from torchslice.laws.targets import Frame
+from torchslice.planning.constrained.enforcement import Enforcer, Outcome
+from torchslice.planning.goals.landing import Land
+from torchslice.planning.goals.sliced import MatchColumns, Refine, Slice
+from torchslice.planning.keyframes import conditions_of
+from torchslice.planning.pairing.reassign import Reassign
+from torchslice.planning.pairing.routes import pair_by_routes
+from torchslice.planning.plan import Plan, Stage, Task
+from torchslice.slicing.verdict import warn_user
+
+_GOAL_STAGES = Slice, MatchColumns, Refine, Land
+
+
+def default_stages() -> list[Stage]:
+    """The stages of `ts.steer`, in a new list that you may extend."""
+    return [*(stage() for stage in _GOAL_STAGES), Reassign()]
+
+
+def make_plan(
+    system: System,
+    source: Cloud,
+    frames: Sequence[Frame],
+    stages: Sequence[Stage],
+    enforcer: Enforcer,
+    make_task: Callable[..., Task],
+) -> tuple[Plan, Outcome]:
+    """The plan of the last keyframe, whose motion passes them all, and its constraints' outcome."""
+    conditions, plans = conditions_of(system, frames), tuple[Plan, ...]()
+    # A copy: the plan outlives this call, and a simulator may step the source in place.
+    starts = source.points.to(torch.float64, copy=True)
+    whole = {"plant": system, "starts": starts, "conditions": conditions, "gauges": enforcer.gauges}
+    for count, frame in enumerate(frames, 1):
+        earlier = plans[-1].boundary_values if plans else starts[..., :0]
+        guess = plans[-1].chosen_motion if plans else None
+        leg = system.leg(starts, conditions[:count], earlier, guess)
+        part = source.with_points(conditions[count - 1].of(source.points))
+        task = make_task(leg, part, frame.law, earlier=plans, **whole)
+        plans = _run_stages(Plan(task, task.drifted), stages).frames
+    outcome = enforcer.enforce(plans[-1].motion)
+    return replace(plans[-1], chosen_motion=outcome.motion), outcome
+
+
+def resume(motion: Motion, time: float, states: Tensor, enforcer: Enforcer) -> Outcome:
+    """Plan from `states` at `time` to those of a motion's boundary values that lie ahead."""
+    system = motion.system.starting_at(time)
+    ahead: BoundaryConditions = tuple(
+        each for each in motion.boundary_conditions if each.time > system.plan_start
+    )
+    values = met_values(motion)[..., -sum(len(each.states) for each in ahead) :]
+    free = system.trajectory_solver().solve(states.double(), ahead, values, motion)
+    return enforcer.enforce(free, motion)
+
+
+def _run_stages(plan: Plan, stages: Sequence[Stage]) -> Plan:
+    steps: list[Callable[[Plan], Plan]] = list(stages)
+    ours = [index for index, stage in enumerate(stages) if isinstance(stage, _GOAL_STAGES)]
+    if ours and not any(isinstance(stage, Reassign) for stage in stages):
+        # Goals that we chose must be paired round the obstacles, or some may be out of reach.
+        steps.insert(ours[-1] + 1, pair_by_routes)
+    setter = None  # the user's stage whose input the plan has
+    for step in steps:
+        before, name = plan, type(step).__name__
+        if not isinstance(plan := step(before), Plan):
+            raise ValueError(f"{name} must return a Plan, got {plan!r}.")
+        if setter is not None and plan.chosen_motion is None:
+            warn_user(
+                f"The input that {setter} set is not applied, because the later stage {name} "
+                f"chose other goals. Put {setter} after it.",
+                UserWarning,
+            )
+        if plan.chosen_motion is not before.chosen_motion:
+            setter = None if plan.chosen_motion is None or isinstance(step, Reassign) else name
+    return plan
