@@ -21,8 +21,8 @@ _NUMBERS = "a tensor or an array of numbers"
 def as_tensor(value: Any, name: str, *, expected: str = _NUMBERS, device: Any = None) -> Tensor:
     """`value` as a real tensor of any shape, which shares its memory where it can.
 
-    Python floats become float64, and integers stay integers. Nested lists that hold tensors
-    become float64, with their graphs.
+    Python floats become float64, and integers stay integers. Nested lists may hold tensors,
+    which keep their graphs.
 
     Args:
         name, expected: An error says that `name` must be `expected`.
@@ -105,9 +105,9 @@ def _on_host(value: Any, name: str, expected: str) -> Tensor:
 def _stacked(value: Any) -> Tensor:
     """Nested lists as one tensor. `torch.tensor` would cut the entries from their graphs."""
     if isinstance(value, list | tuple):
-        return torch.stack([_stacked(entry) for entry in value])
+        return torch.stack([_stacked(entry) for entry in value])  # which promotes mixed dtypes
     tensor = value if isinstance(value, Tensor) else _from_array(np.asarray(value))
-    return tensor.to("cpu", torch.promote_types(tensor.dtype, torch.float64))
+    return tensor.to("cpu", torch.float64 if tensor.is_floating_point() else tensor.dtype)
 
 
 def _from_array(array: np.ndarray) -> Tensor:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchslice._core.arrays import as_float64
 from torchslice._core.pickling import Stored
 from torchslice._core.times import step_at
 from torchslice.constraints.base import Constraint
@@ -99,7 +100,7 @@ class Trajectory(Stored):
         if not (self.constraints and isinstance(self._applied, AppliedMotion)):
             raise ValueError("This trajectory has no constraints. Pass constraints= to ts.steer.")
         motion, shape = self._applied.motion, self.states.shape
-        listed = torch.as_tensor(times, dtype=torch.float64, device="cpu").reshape(-1).tolist()
+        listed = as_float64(times, "times").reshape(-1).tolist()
         span = motion.system.plan_start, motion.system.horizon
         at = self.times.new_tensor([step_at(span, t)[1] for t in listed])
         if not len(at) or (at.diff() <= 0).any():

@@ -60,7 +60,7 @@ class LinearSystem(MatrixSystem):
     ) -> None:
         super().__init__(A, B, drift)
         self.horizon = check_horizon(horizon)
-        self.breakpoints = checked_times(np.array(breakpoints), "breakpoints", self.horizon).ravel()
+        self.breakpoints = checked_times(breakpoints, "breakpoints", self.horizon).ravel()
         inputs = coefficients.evaluate(self.B, "B", np.zeros(1))
         self.state_dimension, self.input_dimension = inputs.shape[1:]
         self.matrices(0.0)

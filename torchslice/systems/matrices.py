@@ -39,6 +39,9 @@ class MatrixSystem(Stored, nn.Module, System):
     def linear(self, purpose: str) -> LinearSnapshot:
         return self.snapshot()
 
+    def correction(self, t: float, errors: Tensor, step: float | None) -> Tensor:
+        return self.snapshot().correction(t, errors, step)
+
     def starting_at(self, time: float) -> System:
         return self.snapshot().starting_at(time)
 

@@ -11,13 +11,13 @@ horizon costs at least |d|², so transport under squared distance in z minimizes
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchslice._core.numerics import TIME_ROUNDING
+from torchslice._core.numerics import TIME_ROUNDING, check_unmasked
 from torchslice._core.pickling import Stored
 from torchslice.control import linalg
 from torchslice.control.boundary import whole_state
@@ -34,9 +34,10 @@ Time = float | Tensor | np.ndarray
 _LEAST_ACTUATION = 1e-6
 
 
-def checked_times(value: Time, name: str, horizon: float) -> Times:
+def checked_times(value: Time | Sequence[float], name: str, horizon: float) -> Times:
     """Times as a float64 array in [0, horizon]. One rounded past it by float32 counts as on it."""
     times = np.asarray(value.tolist() if isinstance(value, Tensor) else value, dtype=np.float64)
+    check_unmasked(value, name)
     inside = (times >= 0) & (times <= horizon * (1 + TIME_ROUNDING))
     if not inside.all():
         raise ValueError(f"{name} must lie in [0, {horizon:g}], got {float(times[~inside][0])}.")

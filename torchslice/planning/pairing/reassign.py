@@ -36,4 +36,6 @@ class Reassign(Stage):
             return replace(plan, chosen_motion=plan.motion)  # the next keyframe's warm start
         is_last = len(plan.frames) == len(task.conditions) > 1 and task.source.size > 1
         landed = all(each.assignment is not None for each in plan.frames)
-        return pair_across_keyframes(plan) if is_last and landed and may_trade else plan
+        if is_last and landed and may_trade and task.plant.has_exact_metric:
+            return pair_across_keyframes(plan)
+        return plan
