@@ -17,7 +17,8 @@ from torchslice.control.linear.propagators.chebyshev import Times
 def as_matrix(value: Any, name: str) -> Tensor:
     """A floating tensor that shares the value's memory and graph where it can."""
     expected = "a matrix of real numbers, or a function of time that returns one"
-    tensor = as_tensor(value, name, expected=expected)
+    device = None if isinstance(value, Tensor) else "cpu"
+    tensor = as_tensor(value, name, expected=expected, device=device)
     return tensor if tensor.is_floating_point() else tensor.double()
 
 

@@ -13,7 +13,9 @@ from torchslice._core.shards import Shards
 from torchslice.control.boundary import BoundaryConditions, whole_state
 from torchslice.control.linear.dynamics import LinearDynamics
 from torchslice.control.linear.frozen import FrozenSystem
+from torchslice.control.linear.least_energy import LeastEnergyMaps
 from torchslice.control.linear.propagators.constant import ConstantPropagator
+from torchslice.control.linear.riccati import RiccatiRecursion
 from torchslice.control.linear.solver import LinearSolver
 from torchslice.control.linear.steps import Steps
 from torchslice.control.motion import Feedback, Motion
@@ -43,6 +45,10 @@ class Integrator(LinearDynamics):
 
     def trajectory_solver(self) -> LinearSolver:
         return _IntegratorSolver(self)
+
+    def arcs(self, pins: BoundaryConditions, dimension: int) -> LeastEnergyMaps:
+        # A released method, which the library no longer calls.
+        return LeastEnergyMaps(RiccatiRecursion(self.matrices(dimension), pins))
 
     def stretched(self, factor: float) -> System:
         return Integrator(self.horizon * factor)
