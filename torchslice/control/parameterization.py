@@ -70,9 +70,11 @@ class Parameterization(ABC):
 
     Attributes:
         start: The coefficients of the motion that was given.
+        warm: If a guess was given, the coefficients of the input that is nearest to the guess's.
     """
 
     start: Tensor
+    warm: Tensor | None = None
     breakpoints: tuple[float, ...] = ()
 
     def __init__(self, motion: Motion, knots: int) -> None:

@@ -82,7 +82,9 @@ class TrajectorySolver:
             "them. Describe the plant as a LinearSystem or a NonlinearSystem"
         )
 
-    def parameterize(self, motion: Motion, knots: int) -> Parameterization:
+    def parameterize(
+        self, motion: Motion, knots: int, guess: Motion | None = None
+    ) -> Parameterization:
         """The motions with the same boundary values, among which a constrained search looks."""
         raise ValueError(self.why_rigid(motion))
 

@@ -160,6 +160,10 @@ class System(ABC):
         state = integrate(slope, state, start, end, motion.breakpoints, self.horizon)
         return state[..., :-1], state[..., -1]
 
+    def state_error(self, x: Tensor, reference: Tensor) -> Tensor:
+        """x − reference, as a feedback should see it."""
+        return x - reference
+
     def grid(self, times: Any, *, waypoints: bool = False) -> Tensor:
         """The times of a step count or a grid. `waypoints` are to be steered to, one by one."""
         return time_grid(times, self.horizon)

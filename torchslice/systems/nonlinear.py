@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from functools import partial
 from itertools import chain
 from typing import Any, Self
@@ -10,6 +11,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+from torchslice._core.arrays import as_list
 from torchslice._core.checks import check_count, check_horizon, check_positive
 from torchslice._core.devices import send
 from torchslice._core.pickling import Stored
@@ -26,11 +28,13 @@ class NonlinearSnapshot(Stored, System):
     """A `NonlinearSystem` with float64 copies of its module's weights."""
 
     is_shot = True
+    angles: tuple[int, ...] = ()
     _needs_device_time = False
 
     def __init__(self, system: NonlinearSystem, horizon: float) -> None:
         self.original, self.f, self.horizon, self.knots = system, system.f, horizon, system.knots
         self.state_dimension, self.input_dimension = system.state_dimension, system.input_dimension
+        self.angles = system.angles
         self.weights, tracked = {}, torch.is_grad_enabled()
         if isinstance(self.f, nn.Module):
             for name, value in chain(self.f.named_parameters(), self.f.named_buffers()):
@@ -68,6 +72,12 @@ class NonlinearSnapshot(Stored, System):
     def connect(self, starts: Tensor, goals: Tensor) -> Motion:
         return self.through(starts, whole_state(self.horizon, self.state_dimension), goals)
 
+    def state_error(self, x: Tensor, reference: Tensor) -> Tensor:
+        errors = list((x - reference).unbind(-1))
+        for state in self.angles:
+            errors[state] = (errors[state] + math.pi) % math.tau - math.pi
+        return torch.stack(errors, -1)
+
     def trajectory_solver(self) -> ShootingSolver:
         return ShootingSolver(self, self.knots)
 
@@ -93,7 +103,10 @@ class NonlinearSystem(Stored, nn.Module, System):
         horizon: T.
         knots: How many linear pieces the input has, between any two keyframes. By default there
             are 12, and more for a plant that is fast for its horizon.
+        angles: The states that are equal modulo 2π. A policy takes them in any range.
     """
+
+    angles: tuple[int, ...] = ()
 
     def __init__(
         self,
@@ -103,6 +116,7 @@ class NonlinearSystem(Stored, nn.Module, System):
         horizon: float = 1.0,
         *,
         knots: int | None = None,
+        angles: Sequence[int] = (),
     ) -> None:
         super().__init__()
         if not callable(f):
@@ -114,11 +128,19 @@ class NonlinearSystem(Stored, nn.Module, System):
         self.knots = None if knots is None else check_count(knots, "knots")
         if (self.knots or 0) > _MOST_KNOTS:
             raise ValueError(f"knots may be at most {_MOST_KNOTS}, got {knots}.")
+        listed = (check_count(each, "Each of angles", 0) for each in as_list(angles, "angles"))
+        self.angles = tuple(sorted(set(listed)))
+        if self.angles and self.angles[-1] >= dimension:
+            raise ValueError(
+                f"angles must list states, counted from 0 to {dimension - 1}, got {angles!r}."
+            )
 
     @classmethod
-    def unicycle(cls, horizon: float = 1.0, *, knots: int | None = None) -> Self:
+    def unicycle(
+        cls, horizon: float = 1.0, *, knots: int | None = None, angles: Sequence[int] = ()
+    ) -> Self:
         """The states are x, y and the heading. The inputs are the speed and the rate of turn."""
-        return cls(Unicycle(), 3, 2, horizon, knots=knots)
+        return cls(Unicycle(), 3, 2, horizon, knots=knots, angles=angles)
 
     @classmethod
     def pendulum(
@@ -129,13 +151,14 @@ class NonlinearSystem(Stored, nn.Module, System):
         length: float = 1.0,
         damping: float = 0.0,
         knots: int | None = None,
+        angles: Sequence[int] = (),
     ) -> Self:
         """θ̈ = u − (gravity/length) sin θ − damping θ̇. The states are θ (π is upright) and θ̇."""
         stiffness = check_positive(gravity, "gravity", or_zero=True) / check_positive(
             length, "length"
         )
         f = Pendulum(stiffness, check_positive(damping, "damping", or_zero=True))
-        return cls(f, 2, 1, horizon, knots=knots)
+        return cls(f, 2, 1, horizon, knots=knots, angles=angles)
 
     def snapshot(self) -> NonlinearSnapshot:
         return NonlinearSnapshot(self, self.horizon)

@@ -12,6 +12,8 @@ The boundary conditions then hold for every c, and all the particles share one b
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -19,7 +21,7 @@ from torch import Tensor
 from torchslice._core.times import as_times
 from torchslice.control.boundary import BoundaryCondition, times_of
 from torchslice.control.linalg import apply
-from torchslice.control.linear.least_energy import LeastEnergyMaps, LeastEnergyMotion
+from torchslice.control.linear.least_energy import LeastEnergyMaps, LeastEnergyMotion, boundary_data
 from torchslice.control.linear.riccati import RiccatiRecursion
 from torchslice.control.motion import Motion
 from torchslice.control.parameterization import Parameterization
@@ -27,9 +29,12 @@ from torchslice.control.sampling import sample
 
 
 class NullSpaceBasis:
-    """`count` basis inputs, for about `knots` waypoints. They jump at `breakpoints`."""
+    """`count` basis inputs, for about `knots` waypoints. They jump at `breakpoints`.
 
-    def __init__(self, motion: Motion, knots: int = 8) -> None:
+    On a leg that has any of the `preferred` times, those are the waypoints.
+    """
+
+    def __init__(self, motion: Motion, knots: int = 8, preferred: Sequence[float] = ()) -> None:
         self.motion, n = motion, motion.starts.shape[-1]
         plant = motion.system.linear("A null-space basis").matrices(n)
         first, given = motion.system.plan_start, dict(motion.boundary_conditions)
@@ -43,6 +48,9 @@ class NullSpaceBasis:
                 span / least + 1e-9 if least else knots,
             )
             inner = np.linspace(times[-1], end, max(int(count), 1) + 1)[1:-1]
+            # A waypoint just after the start would make the basis ill conditioned.
+            earliest = times[-1] + max(least * (1 - 1e-9), 1e-2 * span / knots)
+            inner = np.array([time for time in preferred if earliest <= time < end] or inner)
             times += [*plant.snap(inner).tolist(), end]
         self.breakpoints = times[1:-1]
         waypoints = tuple(BoundaryCondition(time, tuple(range(n))) for time in times[1:])
@@ -68,6 +76,15 @@ class NullSpaceBasis:
     def inputs(self, times: Tensor) -> Tensor:
         """What each adds to the input, `(Q, m, count)`."""
         return self._maps.inputs(times.numpy()) @ (self._maps.displacement @ self._to_waypoints)
+
+    def nearest(self, guess: Motion) -> Tensor:
+        """The amounts `(..., N, count)` with which the input is nearest to another motion's."""
+        maps, motion = self._maps, self.motion
+        times = as_times([motion.system.plan_start, *times_of(maps.riccati.conditions)])
+        # The guess's displacement through the waypoints, projected on the orthonormal basis.
+        first, *later = guess.states(times).unbind()
+        displacements = apply(maps.displacement, boundary_data(first, *later))
+        return apply((maps.displacement @ self._to_waypoints).mT, displacements)
 
     def added(self, coefficients: Tensor) -> Motion:
         """The motion with these amounts `(..., N, count)` of each basis input."""
@@ -100,12 +117,14 @@ class WaypointMotion(LeastEnergyMotion):
 class NullSpaceParameterization(Parameterization):
     """All particles share one `NullSpaceBasis`, so the whole swarm is one matrix product."""
 
-    def __init__(self, motion: Motion, knots: int) -> None:
-        super().__init__(motion, knots)
-        self.basis = NullSpaceBasis(motion, knots)
+    def __init__(self, motion: Motion, knots: int, guess: Motion | None = None) -> None:
+        # With the guess's own waypoints, the basis holds the guess exactly.
+        self.basis = NullSpaceBasis(motion, knots, () if guess is None else guess.breakpoints)
+        super().__init__(motion, knots if guess is None else len(self.basis.breakpoints) + 1)
         self.breakpoints = tuple(self.basis.breakpoints)
         rows = motion.starts[..., 0].numel()
         self.start = motion.starts.new_zeros(rows, self.basis.count, dtype=torch.float64)
+        self.warm = None if guess is None else self.basis.nearest(guess).view_as(self.start)
 
     def motion(self, coefficients: Tensor) -> Motion:
         return self.basis.added(coefficients.reshape(*self.original.starts.shape[:-1], -1))

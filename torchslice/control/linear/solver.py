@@ -82,8 +82,10 @@ class LinearSolver(TrajectorySolver):
     def why_rigid(self, motion: Motion) -> str | None:
         return None
 
-    def parameterize(self, motion: Motion, knots: int) -> Parameterization:
-        return NullSpaceParameterization(motion, knots)
+    def parameterize(
+        self, motion: Motion, knots: int, guess: Motion | None = None
+    ) -> Parameterization:
+        return NullSpaceParameterization(motion, knots, guess)
 
     def _riccati(self, starts: Tensor, conditions: BoundaryConditions) -> RiccatiRecursion:
         plant = self.system.matrices(starts.shape[-1])

@@ -30,7 +30,7 @@ _PREDICTED = 0.4
 
 
 class ShootingParameterization(Parameterization):
-    def __init__(self, motion: Any, knots: int) -> None:
+    def __init__(self, motion: Any, knots: int, guess: Motion | None = None) -> None:
         coarse = motion.shooting
         factor = max(1, round(knots / sum(coarse.pieces)))
         pieces = [factor * each for each in coarse.pieces]
@@ -44,7 +44,10 @@ class ShootingParameterization(Parameterization):
         self._values_shape = motion.values.shape
         self.start = shooting.fitted(motion.control).flatten(0, -2)
         self._damping = torch.full_like(self.start[:, :1], 0.5)
-        self._linearize(self.start)
+        if guess is not None:
+            inputs = shooting.fitted(guess.control).flatten(0, -2)
+            self.warm = project(shooting, self._starts, self._values, inputs)
+        self._linearize(self.start if self.warm is None else self.warm)
 
     def motion(self, coefficients: Tensor) -> Motion:
         starts, values = self.original.starts, self._values.view(self._values_shape)

@@ -88,8 +88,10 @@ class ShootingSolver(TrajectorySolver):
             "Let the stage set goals instead, or give it an input that keeps the constraints"
         )
 
-    def parameterize(self, motion: Motion, knots: int) -> Parameterization:
-        return ShootingParameterization(motion, knots)
+    def parameterize(
+        self, motion: Motion, knots: int, guess: Motion | None = None
+    ) -> Parameterization:
+        return ShootingParameterization(motion, knots, guess)
 
     def pair_energies(self, motion: Motion) -> PairEnergies | None:
         return PairEnergies(motion) if isinstance(motion, ShootingMotion) else None

@@ -63,11 +63,12 @@ class LinearizedTracker:
         state, planned = states[k], inputs[k]
         if t - edges[k] > slack:
             state = self._follow(state, edges[k], t)[0]
+        errors = self.system.state_error(x, state)
         if step is None:
-            return self.motion.control(t) - (gains[k][..., :-1] @ (x - state)[..., None])[..., 0]
+            return self.motion.control(t) - (gains[k][..., :-1] @ errors[..., None])[..., 0]
         if t - edges[k] > slack:
             planned = self.motion.control(min(t + step / 2, edges[-1]))
-        errors = torch.nn.functional.pad(x - state, (0, 1), value=1.0)
+        errors = torch.nn.functional.pad(errors, (0, 1), value=1.0)
         return planned - (gains[k] @ errors[..., None])[..., 0]
 
     def _cuts(self, start: float, end: float) -> list[float]:

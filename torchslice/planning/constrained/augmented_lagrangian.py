@@ -139,7 +139,7 @@ class _Attempt:
     def __init__(self, problem: Problem, knots: int, before: _Attempt | None) -> None:
         self.problem, motion, routes = problem, problem.motion, problem.routes
         self.parameterization = parameterization = motion.system.trajectory_solver().parameterize(
-            motion, knots
+            motion, knots, problem.guess
         )
         self.coefficients, self.is_hopeless = parameterization.start, False
         count, states = motion.starts.shape[-2:]
@@ -169,8 +169,8 @@ class _Attempt:
                 )
                 for term in self.pairs:  # A soft penalty would let the queue collapse.
                     term.stiffness = _CROWDED
-        if warm is not None and not (routes and routes.corners):
-            self.coefficients = parameterization.fit_paths(list(range(states)), warm)
+        if parameterization.warm is not None:
+            self.coefficients = parameterization.warm
         # Two particles that meet head on need a reason to pass on one side.
         noise = torch.Generator().manual_seed(0)
         jitter = torch.randn(self.coefficients.shape, generator=noise, device="cpu")
