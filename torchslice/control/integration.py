@@ -11,6 +11,7 @@ import math
 from collections.abc import Callable, Sequence
 from functools import reduce
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -27,6 +28,14 @@ _MOST_STRIDES = 20_000
 _SOLVER_FAILURES = ("underflow in dt", "max_num_steps exceeded", "non-finite values")
 
 
+def odeint(*arguments: Any, **options: Any) -> Any:
+    """torchdiffeq's, which makes its tables on the default device when it is first imported."""
+    with torch.device("cpu"):
+        import torchdiffeq
+
+    return torchdiffeq.odeint(*arguments, **options)
+
+
 def integrate(
     slope: Callable[[float, Tensor], Tensor],
     state: Tensor,
@@ -36,8 +45,6 @@ def integrate(
     horizon: float,
 ) -> Tensor:
     """The float64 state `(..., k)` at `end`. `slope` is never asked across a breakpoint."""
-    from torchdiffeq import odeint
-
     if state.is_meta:
         return state + slope(start, state)
     stride = horizon / _FEWEST_STRIDES

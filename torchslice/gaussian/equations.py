@@ -19,6 +19,7 @@ import torch
 from torch import Tensor
 
 from torchslice._core.pickling import Stored, stored_tuple
+from torchslice.control.integration import odeint
 from torchslice.control.linear.dynamics import LinearDynamics
 from torchslice.gaussian.field import GaussianDiscrepancy, from_gaps
 from torchslice.gaussian.gain import BoundGain
@@ -160,8 +161,6 @@ class MomentEquations(Stored):
         )
 
     def _integrate(self, taus: Tensor) -> Tensor:
-        from torchdiffeq import odeint
-
         # A long stride over a quiet stretch could miss a change in the gain or in B.
         stops = np.r_[np.linspace(0, self.horizon, 9), self.system.corners]
         stops = np.unique(-np.log1p(-stops[stops < self.horizon] / self.horizon))

@@ -12,10 +12,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torchdiffeq import odeint
 
 from torchslice._core.pickling import Stored, stored_tuple
 from torchslice._core.shards import Shards
+from torchslice.control.integration import odeint
 from torchslice.laws.cloud import Cloud
 from torchslice.laws.moments import moments, units
 from torchslice.systems import System

@@ -18,6 +18,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchslice._core.pickling import Stored
+from torchslice.control.integration import odeint
 from torchslice.control.linalg import growth_rate
 from torchslice.control.linear.propagators.chebyshev import NODES, Times, interpolate, locate
 from torchslice.control.linear.propagators.table import SpanTable, compose
@@ -107,7 +108,6 @@ class VaryingPropagator(Stored):
 
 def _integrate_cells(drift: Tensor) -> Tensor:
     """Φ(cell's end, node) from (cells, 17, n, n) values of A times the cell's width."""
-    from torchdiffeq import odeint
 
     def backward_in_time(elapsed: Tensor, transition: Tensor) -> Tensor:
         return transition @ interpolate(drift, np.array([1 - float(elapsed.detach())]))[:, 0]
