@@ -10,7 +10,7 @@ from torchslice._core.shards import Shards
 from torchslice.constraints import InputLimit, Obstacle
 from torchslice.control.boundary import BoundaryCondition, whole_state
 from torchslice.planning.constrained.enforcement import Enforcer
-from torchslice.planning.pipeline import resume
+from torchslice.planning.replanning import resume
 
 SOURCE = torch.tensor([[0.0, 1.0], [0.0, -1.0]], dtype=torch.float64)
 TARGET = torch.tensor([[10.0, 1.0], [10.0, -1.0]], dtype=torch.float64)

@@ -11,6 +11,8 @@ That is `least_energy_gain`. With a cost on the state too, there is no such clos
 
 from __future__ import annotations
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -45,3 +47,19 @@ def riccati_step(cost: Tensor, A: Tensor, B: Tensor, R: Tensor) -> tuple[Tensor,
     gain = torch.linalg.solve_ex(R + weighted @ B, weighted @ A).result
     closed = A - B @ gain
     return gain, closed.mT @ cost @ closed + gain.mT @ R @ gain
+
+
+def steady_cost(A: Tensor, B: Tensor, Q: Tensor, steps: float) -> Tensor:
+    """The cost-to-go P of at least `steps` steps that each cost xᵀ Q x + |u|².
+
+    This is the structure-preserving doubling algorithm, in which each pass doubles the steps. Over
+    many steps, P solves the discrete algebraic Riccati equation. A finite number keeps it finite
+    where a mode is out of the input's reach, such as a parked car's sideways position.
+    """
+    G, cost, identity = B @ B.mT, Q.expand_as(A), torch.eye(A.shape[-1]).to(A)
+    for _ in range(max(math.ceil(math.log2(steps)), 4)):
+        of_A, of_G = torch.linalg.solve_ex(identity + G @ cost, torch.cat([A, G], -1)).result.chunk(
+            2, -1
+        )
+        A, G, cost = A @ of_A, G + A @ of_G @ A.mT, cost + A.mT @ cost @ of_A
+    return linalg.symmetrized(cost)

@@ -136,16 +136,19 @@ class Parameterization(ABC):
         early, late = (self.at(columns, steps[k]) for k in (places // 2, (places + 1) // 2))
         return AffineMap((early.base + late.base) / 2, (early.response + late.response) / 2)
 
-    def on_each_step(self, columns: list[int], density: int, hull: bool) -> AffineMap:
-        """Four values on each step, or with `hull` four control points that enclose the step."""
+    def sample_times(self, density: int) -> Tensor:
+        """Four times on each step, from end to end; or a discrete plant's own."""
         if (steps := step_times(self.original)) is not None:
-            return self.at(columns, steps)
+            return steps
         edges = self.times(density)
         thirds = edges.new_tensor([0, 1 / 3, 2 / 3, 1])
         nudges = NUDGE * edges[-1] * edges.new_tensor([1, 0, 0, -1])
-        values = self.at(
-            columns, (edges[:-1, None].lerp(edges[1:, None], thirds) + nudges).flatten()
-        )
+        return (edges[:-1, None].lerp(edges[1:, None], thirds) + nudges).flatten()
+
+    def on_each_step(self, columns: list[int], density: int, hull: bool) -> AffineMap:
+        """The values at `sample_times`, or with `hull` control points that enclose each step."""
+        values = self.at(columns, self.sample_times(density))
+        hull = hull and self.original.system.sample_times is None
         if hull and (key := (tuple(columns), density)) not in self._maps:
             matrix = values.base.new_tensor(_TO_CONTROL_POINTS) / 6
             self._maps[key] = AffineMap(

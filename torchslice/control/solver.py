@@ -18,6 +18,7 @@ from torchslice._core.times import mean_over_step
 from torchslice.control.boundary import BoundaryConditions, whole_state
 from torchslice.control.motion import Feedback, Motion
 from torchslice.control.parameterization import Parameterization
+from torchslice.control.tracking.reference import Reference
 
 if TYPE_CHECKING:
     from torchslice.control.system import System
@@ -74,6 +75,10 @@ class TrajectorySolver:
     def feedback(self, motion: Motion) -> Feedback:
         """The law `(t, x, step)` that brings strayed particles to a motion's boundary values."""
         return with_feedforward(motion, self.system.correction)
+
+    def reference(self, motion: Motion, step: float) -> Reference:
+        """The plant along a motion, under inputs that are held for `step`."""
+        return Reference(motion, step)
 
     def why_rigid(self, motion: Motion) -> str | None:
         """Why `parameterize` cannot serve this motion, so that constraints can only be checked."""

@@ -6,7 +6,7 @@
 4. Constraints. That input is bent until the constraints hold. It keeps the same goals.
 
 The first two are the `stages`, among which a user may put more, and run once for each keyframe.
-`resume` runs the last two from any time, with an earlier motion as the warm start.
+`replanning` runs the last two from any time, with an earlier motion as the warm start.
 """
 
 from __future__ import annotations
@@ -15,10 +15,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
-from torchslice.control.boundary import BoundaryConditions
-from torchslice.control.motion import Motion, met_values
 from torchslice.control.system import System
 from torchslice.laws.cloud import Cloud
 from torchslice.laws.targets import Frame
@@ -61,17 +58,6 @@ def make_plan(
         plans = _run_stages(Plan(task, task.drifted), stages).frames
     outcome = enforcer.enforce(plans[-1].motion)
     return replace(plans[-1], chosen_motion=outcome.motion), outcome
-
-
-def resume(motion: Motion, time: float, states: Tensor, enforcer: Enforcer) -> Outcome:
-    """Plan from `states` at `time` to those of a motion's boundary values that lie ahead."""
-    system = motion.system.starting_at(time)
-    ahead: BoundaryConditions = tuple(
-        each for each in motion.boundary_conditions if each.time > system.plan_start
-    )
-    values = met_values(motion)[..., -sum(len(each.states) for each in ahead) :]
-    free = system.trajectory_solver().solve(states.double(), ahead, values, motion)
-    return enforcer.enforce(free, motion)
 
 
 def _run_stages(plan: Plan, stages: Sequence[Stage]) -> Plan:

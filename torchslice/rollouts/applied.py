@@ -58,13 +58,15 @@ class AppliedCommands(Stored):
 class AppliedMotion(Stored):
     """A plan's motion, and its mean energy between the kept times."""
 
+    is_sharded = False
+
     def __init__(self, motion: Motion, times: Tensor, source: Cloud, shards: Shards) -> None:
         self.system, self.motion, self.times, self.source = motion.system, motion, times, source
         self.energies: list[Tensor] = []
         # Later, one rank may ask for this alone, so the ranks must work it out now.
-        sharded = shards.group is not None and isinstance(self.system, LinearDynamics)
+        self.is_sharded = shards.group is not None
         self._transformed: Tensor | None = None
-        if sharded:
+        if self.is_sharded and isinstance(self.system, LinearDynamics):
             # A very unstable plant has no normalized state, and says so when this is asked for.
             with suppress(ValueError):
                 self._transformed = self._transformed_energy(shards)

@@ -22,7 +22,7 @@ from torchslice.planning.pipeline import default_stages, make_plan
 from torchslice.planning.plan import Plan, Stage, Task, checked_stages
 from torchslice.rollouts.applied import AppliedMotion
 from torchslice.rollouts.loop import ParticleRollout, record
-from torchslice.rollouts.policies import GoalPolicy, Policy
+from torchslice.rollouts.policies import Policy, check_tracking, plan_policy
 from torchslice.rollouts.trajectory import Trajectory
 from torchslice.slicing.discrepancy import SlicedDiscrepancy, as_discrepancy
 from torchslice.slicing.verdict import check_tolerance, has_converged
@@ -151,13 +151,14 @@ class PlannedRollout(ParticleRollout):
             infeasibility=feasibility.fault,
         )
 
-    def policy(self, source: Any, target: Any) -> Policy:
-        """Feedback `u = policy(t, x)` that tracks each particle's goal, whatever disturbs it."""
+    def policy(self, source: Any, target: Any, *, tracking: float | str | None = "auto") -> Policy:
+        """Plan, and return the feedback `u = policy(t, x)`. `Trajectory.policy` describes it."""
+        tracking = check_tracking(tracking)
         system, cloud, frames = self._read(source, target)
         grid, (plan, outcome) = self._grid(system), self._plan(system, cloud, frames)
         has_converged("The plan", judge_frames(plan, plan.motion.state).fault)
         feasible = outcome.judge(grid, cloud.points).fault is None
-        return GoalPolicy(grid, plan.motion, cloud.columns, self.constraints, feasible)
+        return plan_policy(grid, plan.motion, cloud.columns, self.constraints, feasible, tracking)
 
 
 def steer(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -11,21 +12,32 @@ from torch import Tensor
 from torchslice._core.checks import check_positive
 from torchslice._core.numerics import TIME_ROUNDING, check_finite
 from torchslice._core.pickling import Stored
-from torchslice._core.times import as_time, step_at
-from torchslice.constraints.base import Constraint
-from torchslice.constraints.limits import InputLimit
+from torchslice._core.times import as_time, clock_slack, step_at
+from torchslice.constraints.base import Constraint, OnColumns
+from torchslice.constraints.separation import Separation
 from torchslice.control.motion import Motion
+from torchslice.control.solver import TrajectorySolver
+from torchslice.control.tracking.controller import Tracker
 from torchslice.laws.arrays import as_points
 from torchslice.laws.tables import Names, in_order
 from torchslice.rollouts.sliced_feedback import SlicedFeedback
 from torchslice.slicing.slicer import Draw
+from torchslice.slicing.verdict import warn_user
+
+# An error of this fraction of a separation should not saturate the input. A larger fraction would
+# give softer gains.
+_CLOSE = 0.2
+# The design of the gains takes time that is cubic in the states.
+_MOST_TRACKED = 128
 
 
 class Policy(Stored):
     """The input `(..., N, m)` for the swarm `x`, whose rows keep the source's order.
 
     If you hold each input for a time `step`, say so: the policy then returns the right input to
-    hold, which matters most near the horizon. From the end of the time grid on, the input is 0.
+    hold, which matters most near the horizon. From the end of the time grid on, the input is 0,
+    unless the policy tracks a path. If the last input was changed on its way to the plant, as by a
+    `SafetyFilter`, pass what the plant got as `applied`. Only a tracking policy has a use for it.
     """
 
     # The names of the source's columns, if it was a table.
@@ -35,17 +47,28 @@ class Policy(Stored):
         self.shape, self.inputs = source.shape, inputs
         self.times: list[float] = times.tolist()
 
-    def __call__(self, t: float | Tensor, x: Any, *, step: float | None = None) -> Tensor:
+    def __call__(
+        self, t: float | Tensor, x: Any, *, step: float | None = None, applied: Any = None
+    ) -> Tensor:
         if step is not None:
-            check_positive(step, "step")
-        points = as_points(in_order(x, self.columns, "x"), "x")
-        if points.shape != self.shape:
-            raise ValueError(
-                f"x must be the whole swarm, {tuple(self.shape)}, got {tuple(points.shape)}."
-            )
-        if points.is_cpu:
-            check_finite(points, "x")
-        if float(t) >= self.times[-1]:
+            step = check_positive(step, "step")
+        points = self._read(in_order(x, self.columns, "x"), "x", self.shape[-1])
+        given = None if applied is None else self._read(applied, "applied", self.inputs)
+        return self._act(float(t), points, step, given)
+
+    def reset(self) -> None:
+        """Forget the flight so far, and begin another."""
+
+    def _read(self, value: Any, name: str, columns: int) -> Tensor:
+        rows, shape = as_points(value, name), (*self.shape[:-1], columns)
+        if rows.shape != shape:
+            raise ValueError(f"{name} must be the whole swarm, {shape}, got {tuple(rows.shape)}.")
+        if rows.is_cpu:
+            check_finite(rows, name)
+        return rows
+
+    def _act(self, t: float, points: Tensor, step: float | None, applied: Tensor | None) -> Tensor:
+        if t >= self.times[-1]:
             return points.new_zeros(*self.shape[:-1], self.inputs)
         k, time = step_at(self.times, t)
         # A clock that adds up its steps reaches a grid time only to within rounding.
@@ -59,7 +82,7 @@ class Policy(Stored):
 
 
 class GoalPolicy(Policy):
-    """Tracks each particle's planned motion, and never leaves an input limit.
+    """Brings each particle to its goals at the least energy, and never leaves an input limit.
 
     Attributes:
         feasible: Whether the motion that it tracks respects the constraints.
@@ -86,11 +109,107 @@ class GoalPolicy(Policy):
         return self.motion.state(self.times[-1])
 
     def _input(self, k: int, time: float, x: Tensor, step: float | None) -> Tensor:
-        u = self.motion.feedback(time, x, step).to(x.dtype)
+        return self._clip(self.motion.feedback(time, x, step).to(x.dtype))
+
+    def _clip(self, u: Tensor) -> Tensor:
         # The limits come last, so that a user's own clip cannot undo them.
-        for constraint in sorted(self.constraints, key=lambda each: isinstance(each, InputLimit)):
+        for constraint in sorted(self.constraints, key=lambda each: isinstance(each, OnColumns)):
             u = constraint.clip(u)
         return u
+
+
+class TrackingPolicy(GoalPolicy):
+    """Holds each particle on its planned path, and after the horizon at its goal.
+
+    Given `step`, it also learns a steady disturbance and cancels it, so call it in order of time.
+    A time that is earlier than the last begins a new flight, as `reset()` does.
+
+    Attributes:
+        tracking: The time in which an error dies down. An automatic one is None until the first
+        call.
+    """
+
+    def __init__(self, *arguments: Any, tracking: float | None) -> None:
+        super().__init__(*arguments)
+        self.tracking, self._warned = tracking, False
+        sizes = self.shape[-1], self.inputs
+        gauges = (each.gauge(*sizes) for each in self.constraints if isinstance(each, Separation))
+        spacings = {state: _CLOSE * (each.size or 0) for each in gauges for state in each.columns}
+        self._tracker = Tracker(self.motion, tracking, spacings)
+        self._checked_step: float | None = None
+
+    def reset(self) -> None:
+        self._tracker.reset()
+
+    def _act(self, t: float, points: Tensor, step: float | None, applied: Tensor | None) -> Tensor:
+        system = self.motion.system
+        step_at([self.times[0], math.inf], t)
+        if (samples := system.sample_times) is not None:
+            system.linear("A policy").matrices(self.shape[-1]).require_own_step(step)
+            step = float(samples[1])
+            t = step * math.floor((t + clock_slack(max(t, system.horizon), step)) / step)
+        u = self._tracker(max(t, self.times[0]), points, step, self._clip, applied)
+        self._warn(t, step)
+        return u
+
+    def _warn(self, t: float, step: float | None) -> None:
+        schedule = self._tracker.schedule(step, self._clip)
+        self.tracking = schedule.settling
+        if step is not None and self._checked_step != schedule.reference.step:
+            self._checked_step = schedule.reference.step
+            if not schedule.design.stands_delay(1):
+                advice = "a shorter step" + ", or a longer tracking time" * bool(
+                    self._tracker.settling
+                )
+                warn_user(
+                    f"With steps of {step:g}, this policy is unstable if its inputs act one step "
+                    f"late. If they may, use {advice}."
+                )
+        if t >= self.times[-1] and schedule.restless and not self._warned:
+            self._warned = True
+            warn_user(
+                f"{schedule.restless} of the particles end in a state that no input can hold, so "
+                "their input is 0 from the horizon on. To hold them, give goals that are at rest."
+            )
+
+
+def plan_policy(
+    times: Tensor,
+    motion: Motion,
+    columns: Names | None,
+    constraints: Sequence[Constraint],
+    feasible: bool,
+    tracking: Any,
+) -> GoalPolicy:
+    """The policy of a plan, for what `check_tracking` returned."""
+    arguments, states = (times, motion, columns, constraints, feasible), motion.starts.shape[-1]
+    if tracking == "auto":
+        # A user's own system has its own correction, and its velocity need not be differentiable.
+        is_ours = type(motion.system.trajectory_solver()) is not TrajectorySolver
+        tracks = bool(constraints) and is_ours and states <= _MOST_TRACKED
+        return TrackingPolicy(*arguments, tracking=None) if tracks else GoalPolicy(*arguments)
+    if tracking is not None and states > _MOST_TRACKED:
+        raise ValueError(
+            f"A path is tracked in at most {_MOST_TRACKED} states, and these have {states}. "
+            "Pass tracking=None."
+        )
+    return (
+        GoalPolicy(*arguments)
+        if tracking is None
+        else TrackingPolicy(*arguments, tracking=tracking)
+    )
+
+
+def check_tracking(tracking: Any) -> float | str | None:
+    if tracking is None or (isinstance(tracking, str) and tracking == "auto"):
+        return tracking
+    try:
+        return check_positive(tracking, "tracking")
+    except ValueError:
+        raise ValueError(
+            "tracking must be 'auto', None, or the positive time in which an error should die "
+            f"down, got {tracking!r}."
+        ) from None
 
 
 class VelocityPolicy(Policy):
@@ -120,6 +239,9 @@ class WaypointPolicy(VelocityPolicy):
     def __init__(self, feedback: SlicedFeedback) -> None:
         super().__init__(feedback)
         self._current, self._waypoint = -1, feedback.source.points
+
+    def reset(self) -> None:
+        self._current = -1
 
     def _input(self, k: int, time: float, x: Tensor, step: float | None) -> Tensor:
         feedback, (start, end) = self.feedback, self.times[k : k + 2]

@@ -2,18 +2,29 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchslice._core.arrays import as_float64
+from torchslice._core.checks import check_positive
+from torchslice._core.numerics import TIME_ROUNDING, check_finite
 from torchslice._core.pickling import Stored
-from torchslice._core.times import step_at
+from torchslice._core.shards import Shards
+from torchslice._core.times import clock_slack, step_at
 from torchslice.constraints.base import Constraint
+from torchslice.laws.arrays import as_points
+from torchslice.laws.tables import in_order
 from torchslice.planning.constrained.certification.sampled_slack import slacks_at
+from torchslice.planning.constrained.enforcement import Enforcer
+from torchslice.planning.replanning import judge_resumed, resume
 from torchslice.rollouts.applied import AppliedCommands, AppliedMotion
+from torchslice.rollouts.loop import record
+from torchslice.rollouts.policies import Policy, check_tracking, plan_policy
+from torchslice.slicing.verdict import has_converged
 
 
 @dataclass(eq=False, repr=False)
@@ -110,6 +121,74 @@ class Trajectory(Stored):
         slacks = torch.stack([slacks_at(motion, each, at, torch.float64) for each in gauges], -1)
         return slacks.reshape(len(at), *shape[1:-2], -1).to(self.states.dtype)
 
+    def policy(self, tracking: float | str | None = "auto") -> Policy:
+        """The feedback `u = policy(t, x, step=h)` that flies this plan. It does not plan again.
+
+        Args:
+            tracking: The time in which an error from the planned path should die down. With None,
+                each particle only corrects its way to its goals, at the least energy. "auto" tracks
+                a plan that has constraints, with gains that suit `step` and the input limits.
+        """
+        applied, tracking = self._planned("policy"), check_tracking(tracking)
+        rules = self.constraints, self.feasible is not False
+        return plan_policy(self.times, applied.motion, applied.source.columns, *rules, tracking)
+
+    def replan(self, t: float | Tensor, x: Any) -> Trajectory:
+        """The rest of this plan, from the states `x` at time `t`. Its times stay absolute.
+
+        Each particle keeps its goals, and the search starts from this plan. States that break a
+        constraint are led out of it soon, and `feasible` is then False.
+        """
+        applied, shards = self._planned("replan"), Shards()
+        if applied.is_sharded:
+            raise ValueError("A plan that was sharded cannot be replanned. Steer again from x.")
+        motion, time = applied.motion, _time_before_the_end(t, self.times)
+        points = as_points(in_order(x, applied.source.columns, "x"), "x")
+        if points.shape != self.final.shape or points.device != self.final.device:
+            raise ValueError(
+                f"x must be the whole swarm, {tuple(self.final.shape)} on {self.final.device}, got "
+                f"{tuple(points.shape)} on {points.device}."
+            )
+        check_finite(points, "x")
+        source = applied.source.with_points(points.clone())
+        source.columns = applied.source.columns
+        enforcer = Enforcer(
+            list(self.constraints), motion.system, source, shards, lambda steps: None
+        )
+        outcome = resume(motion, time, source.points, enforcer)
+        start = outcome.motion.system.plan_start
+        is_later = self.times > start + clock_slack(motion.system.horizon, math.inf)
+        times = torch.cat([self.times.new_tensor([start]), self.times[is_later]])
+        later = AppliedMotion(outcome.motion, times, source, shards)
+        states = record(source.points, later.follow(shards), len(times), shards)
+        arrived, fault = judge_resumed(
+            motion, outcome.motion, lambda t: states[times.tolist().index(t)]
+        )
+        if not self.converged:
+            fault = "it has the goals of a plan that did not converge"
+        feasibility = outcome.judge(times, states)
+        return replace(
+            self,
+            times=times,
+            states=states,
+            _applied=later,
+            converged=has_converged("The new plan", fault),
+            iterations=0,
+            assignments={t: rows for t, rows in (self.assignments or {}).items() if t > start},
+            arrived=None if self.arrived is None else self.arrived & arrived,
+            feasible=feasibility.fault is None,
+            margins=feasibility.margins,
+            infeasibility=feasibility.fault,
+        )
+
+    def _planned(self, method: str) -> AppliedMotion:
+        if not isinstance(self._applied, AppliedMotion):
+            raise ValueError(
+                f"Only the trajectory of ts.steer or a PlannedRollout has a {method}(). For the "
+                "paper's feedback, use rollout.policy(source, target)."
+            )
+        return self._applied
+
     def energy_bounds(self) -> tuple[Tensor, Tensor]:
         """E_z/q₊ and E_z/q₋ at each kept time. The second is infinite if underactuated."""
         system = self._applied.system.linear("energy_bounds")
@@ -122,3 +201,13 @@ class Trajectory(Stored):
         return (
             f"Trajectory(states of shape {tuple(self.states.shape)}, energy={self.energy}{planned})"
         )
+
+
+def _time_before_the_end(t: Any, times: Tensor) -> float:
+    time, (first, last) = check_positive(t, "t", or_zero=True), times[[0, -1]].tolist()
+    if not first * (1 - TIME_ROUNDING) <= time < last - clock_slack(last, math.inf):
+        raise ValueError(
+            f"t must lie in [{first:g}, {last:g}), before the plan's end, got {time:g}. "
+            "To go on from the horizon, steer again."
+        )
+    return max(time, first)

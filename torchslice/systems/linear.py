@@ -92,7 +92,8 @@ class LinearSystem(MatrixSystem):
     def sampled(self, steps: int) -> DiscreteSystem:
         """The exact discrete plant under inputs that are held over `steps` equal steps."""
         edges = np.linspace(0, self.horizon, check_count(steps, "steps") + 1)
-        A, B, drift = sampled_matrices(self.frozen(), edges if self._varies() else edges[:2])
+        edges = edges if self._varies() else edges[:2]
+        A, B, drift = sampled_matrices(self.frozen(), edges[:-1], edges[1:])
         if not self._varies():
             A, B, drift = A[0], B[0], None if drift is None else drift[0]
         return DiscreteSystem(A, B, steps, self.horizon / steps, drift=drift)

@@ -75,9 +75,11 @@ class FrozenDiscreteSystem(FrozenSystem):
             )
 
 
-def sampled_matrices(plant: FrozenSystem, edges: Times) -> tuple[Tensor, Tensor, Tensor | None]:
-    """A, B and the drift of each step, when the input is held between `edges`."""
-    n, (start, end) = plant.state_dimension, (edges[:-1], edges[1:])
+def sampled_matrices(
+    plant: FrozenSystem, start: Times, end: Times
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """A, B and the drift of each step, when the input is held from `start` to `end`."""
+    n = plant.state_dimension
     joint = input_forcing(plant.propagator).transition(start, end)
     drift = None if plant.forcing is None else plant.offsets(start, end)
     return joint[:, :n, :n], joint[:, :n, n:], drift
@@ -85,4 +87,4 @@ def sampled_matrices(plant: FrozenSystem, edges: Times) -> tuple[Tensor, Tensor,
 
 def zero_order_hold(plant: FrozenSystem, edges: Times) -> FrozenDiscreteSystem:
     """The plant under inputs that are held between `edges`."""
-    return FrozenDiscreteSystem.of(edges, *sampled_matrices(plant, edges))
+    return FrozenDiscreteSystem.of(edges, *sampled_matrices(plant, edges[:-1], edges[1:]))

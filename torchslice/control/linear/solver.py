@@ -17,12 +17,14 @@ from torchslice.control.leg import Leg
 from torchslice.control.linalg import apply
 from torchslice.control.linear.least_energy import LeastEnergyMaps, LeastEnergyMotion, boundary_data
 from torchslice.control.linear.null_space import NullSpaceParameterization
+from torchslice.control.linear.reference import LinearReference
 from torchslice.control.linear.regulator import TerminalRegulator
 from torchslice.control.linear.riccati import RiccatiRecursion
 from torchslice.control.motion import Feedback, Motion
 from torchslice.control.parameterization import Parameterization
 from torchslice.control.solver import TrajectorySolver, with_feedforward
 from torchslice.control.system import System
+from torchslice.control.tracking.reference import Reference
 
 if TYPE_CHECKING:
     from torchslice.control.linear.dynamics import LinearDynamics
@@ -78,6 +80,9 @@ class LinearSolver(TrajectorySolver):
             return -apply(regulator.gains(t, step, errors.device)[0], errors)
 
         return with_feedforward(motion, correction)
+
+    def reference(self, motion: Motion, step: float) -> Reference:
+        return LinearReference(motion, step, self.system.matrices(motion.starts.shape[-1]))
 
     def why_rigid(self, motion: Motion) -> str | None:
         return None

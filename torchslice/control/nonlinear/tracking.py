@@ -11,24 +11,19 @@ values, and not at the path between them.
 
 from __future__ import annotations
 
-import math
 from bisect import bisect_right
-from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchslice._core.times import clock_slack, hold_times
-from torchslice.control.integration import runge_kutta
 from torchslice.control.linalg import bordered
 from torchslice.control.lqr import riccati_step
 from torchslice.control.motion import Motion
-from torchslice.control.nonlinear.linearization import row_jacobians
+from torchslice.control.tracking.reference import FixedSteps
 
-_FEWEST_STEPS = 256  # of integration; more would follow the plan more closely, and start slower
 # Missing a goal by a state's whole range costs this many times the plan's energy. An exact goal
 # would ask for inputs far beyond where the linearization holds.
 _COST_OF_A_MISS = 1e6
@@ -47,9 +42,7 @@ class LinearizedTracker:
 
     def __init__(self, motion: Motion) -> None:
         self.motion, self.system = motion, motion.system
-        self._corners = sorted(set(motion.breakpoints))
-        steps = 0 if motion.shooting is None else 4 * len(motion.shooting.times)
-        self._stride = self.system.horizon / max(steps, _FEWEST_STEPS)
+        self._steps = FixedSteps(motion)
         self._schedule: _Schedule | None = None
 
     def __call__(self, t: float, x: Tensor, step: float | None) -> Tensor:
@@ -58,11 +51,11 @@ class LinearizedTracker:
         if self._schedule is None or (step != held and not (step and held and step < 1.1 * held)):
             self._schedule = self._prepare(step)
         _, edges, states, inputs, gains = self._schedule
-        slack = clock_slack(edges[-1], step or self._stride)
+        slack = clock_slack(edges[-1], step or self._steps.stride)
         k = min(bisect_right(edges, t + slack), len(inputs)) - 1
         state, planned = states[k], inputs[k]
         if t - edges[k] > slack:
-            state = self._follow(state, edges[k], t)[0]
+            state = self._steps.follow(state, edges[k], t)[0]
         errors = self.system.state_error(x, state)
         if step is None:
             return self.motion.control(t) - (gains[k][..., :-1] @ errors[..., None])[..., 0]
@@ -71,35 +64,15 @@ class LinearizedTracker:
         errors = torch.nn.functional.pad(errors, (0, 1), value=1.0)
         return planned - (gains[k] @ errors[..., None])[..., 0]
 
-    def _cuts(self, start: float, end: float) -> list[float]:
-        return np.linspace(
-            start, end, max(math.ceil((end - start) / self._stride - 1e-6), 1) + 1
-        ).tolist()
-
-    def _follow(self, x: Tensor, start: float, end: float) -> tuple[Tensor, Tensor]:
-        """The motion's state at `end`, and its mean input on the way."""
-        inner = [corner for corner in self._corners if start < corner < end]
-        total: Tensor | float = 0.0
-        for first, last in pairwise(sorted({*self._cuts(start, end), *inner})):
-            u = [
-                self.motion.control(t) for t in (first, (first + last) / 2, math.nextafter(last, 0))
-            ]
-            x = runge_kutta(self.system.velocity, first, last, x, u)
-            total = total + (u[0] + 4 * u[1] + u[2]) * ((last - first) / 6)
-        return x, torch.as_tensor(total) / (end - start)
-
-    def _hold(self, start: float, end: float, x: Tensor, u: Tensor) -> Tensor:
-        for first, last in pairwise(self._cuts(start, end)):
-            x = runge_kutta(self.system.velocity, first, last, x, [u, u, u])
-        return x
-
     @torch.no_grad()
     def _prepare(self, step: float | None) -> _Schedule:
         given = dict(self.motion.boundary_conditions)
-        edges = hold_times(self.system.plan_start, step or self._stride, list(given))[0].tolist()
+        edges = hold_times(self.system.plan_start, step or self._steps.stride, list(given))[
+            0
+        ].tolist()
         states, inputs = [self.motion.starts.detach().double()], []
         for span in pairwise(edges):
-            state, mean = self._follow(states[-1], *span)
+            state, mean = self._steps.follow(states[-1], *span)
             states.append(state)
             inputs.append(mean)
         n, weights = states[0].shape[-1], _miss_weights(edges, states, inputs)
@@ -108,7 +81,7 @@ class LinearizedTracker:
             if end in given:
                 is_given = weights.new_tensor([i in given[end] for i in range(n + 1)])
                 cost = cost + (weights * is_given).diag_embed()
-            reached, A, B = row_jacobians(partial(self._hold, start, end), states[k], inputs[k])
+            reached, A, B = self._steps.hold(start, end, states[k], inputs[k])
             # The last column is what holding the input, in place of the planned one, does.
             A = bordered(A, (reached - states[k + 1])[..., None], corner=1.0)
             B = torch.nn.functional.pad(B, (0, 0, 0, 1))

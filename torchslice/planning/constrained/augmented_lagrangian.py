@@ -3,13 +3,16 @@
 Each constraint is sampled in time as slacks g(c) of the particles' coefficients c, and tightened by
 a small back-off b. Every round takes some L-BFGS steps on
 
-    |c|²/2 + Σ max(0, λ + w (b − g(c)))² / (2 w),
+    Σ mass |c|²/2 + Σ max(0, λ + w (b − g(c)))² / (2 w),
 
 sets each multiplier λ to that max(…), and raises the penalty w where a violation is not shrinking.
 Only gradients are needed, so the work is linear in the particles and in the pairs that are near.
 
 The samples prove nothing about the times between them. The search therefore ends only when the
 motion is certified, and otherwise backs off further or tries again with more knots.
+
+From a warm start c₀, the cost is |c − c₀|²/2 instead. The multipliers of an earlier plan are not
+kept, and under this cost they are all near 0, so a few rounds do.
 """
 
 from __future__ import annotations
@@ -31,15 +34,22 @@ from torchslice.planning.constrained.penalties.obstacles import ObstaclePenalty
 from torchslice.planning.constrained.penalties.penalty import Penalty, PointPenalty
 from torchslice.planning.constrained.penalties.separation import SeparationPenalty
 from torchslice.planning.constrained.routes.initial_guess import InitialGuess
+from torchslice.planning.constrained.waivers import Waivers
 
 # The most rounds of an attempt and of a short search, the L-BFGS steps of a round, and the most
 # certifications. More of any would solve a few more hard problems, and fail more slowly.
 _ROUNDS, _SHORT_ROUNDS, _STEPS, _CHECKS = 70, 24, 15, 8
-# A limit that is missed by this many back-offs, 4 % of it, will not be met with more knots.
-_FAR = 20
-# From the first stiffness on, contacts shape the paths more than the energy does. Beyond the
-# second, L-BFGS makes no more progress.
-_CROWDED, _STIFFEST = 500.0, 3e6
+# Shortfalls, in back-offs. Below _MET a term holds at its samples with a little to spare. A crowd
+# above _JAMMED is tangled. A limit that is missed by _FAR, 4 % of it, needs more than finer knots.
+_MET, _JAMMED, _FAR = 0.9, 3, 20
+# A term whose shortfall keeps over _PROGRESS of itself in a round is stiffened by _GROWTH, or in a
+# tangled crowd by _JAMMED_GROWTH. Quicker growth takes fewer rounds, but freezes dearer paths.
+_PROGRESS, _GROWTH, _JAMMED_GROWTH = 0.6, 2.5, 1.22
+# Stiffnesses. A warm start, whose paths have their shape, begins at _WARM. Above _CROWDED, contacts
+# shape the paths more than the energy does. A term that makes no progress above _STALLED, or is
+# still far off above _STIFF, will not be met. Above _STIFFEST, L-BFGS makes no more progress.
+_WARM, _CROWDED, _STALLED, _STIFF, _STIFFEST = 200.0, 500.0, 2e3, 1e5, 3e6
+_FIRMER_WALLS = 8  # times the separation's stiffness, since a whole crowd may press on one particle
 # A round has settled when it changes the energy by less than this fraction.
 _SETTLED = 1e-3
 # Limits on one particle's knots and coefficients, and on the swarm's samples, which bound memory.
@@ -51,7 +61,7 @@ class Problem:
     """A free motion, and what it must respect.
 
     Attributes:
-        masses: Each row's weight `(R, 1)`, with mean 1.
+        masses: Each row's weight `(R, 1)`, with a mean of about 1.
         count: Advances the progress bar.
         guess: An earlier motion of the same particles, from which the search starts.
     """
@@ -62,6 +72,7 @@ class Problem:
     curves: BezierCurves
     masses: Tensor
     count: Callable[[int], object]
+    waivers: Waivers
     guess: Motion | None = None
 
     def with_motion(self, motion: Motion) -> Problem:
@@ -78,9 +89,15 @@ class Problem:
         return float((energies.flatten() * self.masses[:, 0]).mean())
 
 
-def certify(motion: Motion, gauges: list[Gauge]) -> list[Certificate]:
-    curves = BezierCurves.of(motion)
-    return [Certificate(gauge, curves, motion.starts.shape[-2]) for gauge in gauges]
+def certify(
+    motion: Motion, gauges: list[Gauge], waivers: Waivers | None = None
+) -> list[Certificate]:
+    curves, count = BezierCurves.of(motion), motion.starts.shape[-2]
+    return [Certificate(gauge, curves, count, waivers=waivers) for gauge in gauges]
+
+
+def all_hold(certificates: list[Certificate]) -> bool:
+    return all(certificate.holds for certificate in certificates)
 
 
 def solve(problem: Problem, attempts: int = 3) -> tuple[Motion, list[Certificate]]:
@@ -91,11 +108,7 @@ def solve(problem: Problem, attempts: int = 3) -> tuple[Motion, list[Certificate
         attempt = _Attempt(problem, min(knots, most), attempt)
         bent, certificates = attempt.run()
         is_finest = 4 * rows * knots * states > _MOST_VALUES or knots >= most
-        if (
-            all(certificate.holds for certificate in certificates)
-            or is_finest
-            or attempt.is_hopeless
-        ):
+        if all_hold(certificates) or is_finest or attempt.is_hopeless:
             break
         knots *= 2
     return bent, certificates
@@ -129,61 +142,50 @@ def _knots(problem: Problem) -> tuple[int, int]:
     return knots, max(2, min(_MOST_KNOTS, _MOST_COEFFICIENTS // motion.starts.shape[-1]))
 
 
-def _paths(motion: Motion, times: Tensor) -> Tensor:
-    return motion.states(times).flatten(1, -2).transpose(0, 1)
-
-
 class _Attempt:
     """One search with a fixed number of knots. `before` is an attempt that failed with fewer."""
 
     def __init__(self, problem: Problem, knots: int, before: _Attempt | None) -> None:
-        self.problem, motion, routes = problem, problem.motion, problem.routes
-        self.parameterization = parameterization = motion.system.trajectory_solver().parameterize(
-            motion, knots, problem.guess
-        )
-        self.coefficients, self.is_hopeless = parameterization.start, False
-        count, states = motion.starts.shape[-2:]
-        ranges, gauges = problem.curves.ranges, problem.gauges
-        self.pairs = [
-            SeparationPenalty(g, parameterization, count)
-            for g in gauges
-            if g.kind == "pair" and count > 1
-        ]
-        points = [
-            PointPenalty(g, parameterization, ranges, states) for g in gauges if g.kind == "point"
-        ]
+        self.problem, motion, self.is_hopeless = problem, problem.motion, False
+        family = motion.system.trajectory_solver().parameterize(motion, knots, problem.guess)
+        self.parameterization, routes = family, problem.routes
+        self._make_terms(before.walls if before else None)
+        if family.warm is not None:
+            self.coefficients = family.warm
+        elif self.walls is not None and routes is not None and routes.corners:
+            on_routes = family.fit_paths(routes.space.columns, self.walls.reference)
+            self.coefficients = on_routes + self._jitter()
+        else:
+            self.coefficients = family.start + self._jitter()
+
+    def _make_terms(self, earlier: ObstaclePenalty | None) -> None:
+        """The penalties, with no multipliers yet. The walls' reference goes on from `earlier`."""
+        problem, family = self.problem, self.parameterization
+        waivers, routes, ranges = problem.waivers, problem.routes, problem.curves.ranges
+        count, states = problem.motion.starts.shape[-2:]
+        apart = [gauge for gauge in problem.gauges if gauge.kind == "pair" and count > 1]
+        self.pairs = [SeparationPenalty(gauge, family, waivers, count) for gauge in apart]
+        singles = [gauge for gauge in problem.gauges if gauge.kind == "point"]
+        points = [PointPenalty(gauge, family, waivers, ranges, states) for gauge in singles]
         self.terms: list[Penalty] = [*points, *self.pairs]
         self.walls: ObstaclePenalty | None = None
-        warm = None if problem.guess is None else _paths(problem.guess, parameterization.nodes)
         if routes is not None:
-            reference = routes.paths(motion, parameterization.nodes, problem.separation)
-            if warm is not None:
-                reference = routes.space.clear_or(warm[..., routes.space.columns], reference)
-            self.walls = ObstaclePenalty(
-                routes.space, parameterization, reference, before.walls if before else None
-            )
+            paths = routes.paths(problem.guess or problem.motion, family.nodes, problem.separation)
+            self.walls = ObstaclePenalty(routes.space, family, waivers, paths, earlier)
             self.terms.append(self.walls)
-            if routes.corners:
-                self.coefficients = parameterization.fit_paths(
-                    routes.space.columns, self.walls.reference
-                )
-                for term in self.pairs:  # A soft penalty would let the queue collapse.
-                    term.stiffness = _CROWDED
-        if parameterization.warm is not None:
-            self.coefficients = parameterization.warm
-        # Two particles that meet head on need a reason to pass on one side.
-        noise = torch.Generator().manual_seed(0)
-        jitter = torch.randn(self.coefficients.shape, generator=noise, device="cpu")
-        compliances = parameterization.at(
-            list(range(states)), parameterization.nodes
-        ).compliance.amax((0, 1))
-        size = (
-            3e-4
-            * (ranges[:states] * compliances.rsqrt())
-            .where(compliances > 1e-12 * compliances.max(), 0)
-            .max()
-        )
-        self.coefficients = self.coefficients + size * jitter.to(self.coefficients)
+            for pairs in self.pairs if routes.corners else ():
+                pairs.stiffness = _CROWDED  # A soft penalty would let a queue collapse.
+        for term in self.terms if problem.guess is not None else ():
+            term.stiffness = _WARM
+
+    def _jitter(self) -> Tensor:
+        """Two particles that meet head on need a reason to pass on one side."""
+        family, noise = self.parameterization, torch.Generator().manual_seed(0)
+        ranges = self.problem.curves.ranges[: self.problem.motion.starts.shape[-1]]
+        jitter = torch.randn(family.start.shape, generator=noise, device="cpu")
+        compliances = family.at(list(range(len(ranges))), family.nodes).compliance.amax((0, 1))
+        sizes = (ranges * compliances.rsqrt()).where(compliances > 1e-12 * compliances.max(), 0)
+        return 3e-4 * sizes.max() * jitter.to(family.start)
 
     def run(self) -> tuple[Motion, list[Certificate]]:
         descent, before, checks = LBFGS(), torch.inf, 0
@@ -197,12 +199,10 @@ class _Attempt:
                 - self._energy(self.parameterization.start)
             )
             is_settled, before = abs(energy - before) <= _SETTLED * energy, energy
-            if is_settled and all(term.shortfall < 0.9 for term in self.terms):
+            is_settled |= self.problem.guess is not None
+            if is_settled and all(term.shortfall < _MET for term in self.terms):
                 motion, certificates = self._result()
-                if (
-                    all(certificate.holds for certificate in certificates)
-                    or (checks := checks + 1) == _CHECKS
-                ):
+                if all_hold(certificates) or (checks := checks + 1) == _CHECKS:
                     return motion, certificates
                 self._back_off_further(certificates)
             elif not self._stiffen(shortfalls):
@@ -234,30 +234,41 @@ class _Attempt:
 
     def _is_jammed(self) -> bool:
         """Whether a crowd still overlaps under a stiff penalty."""
-        return any(term.stiffness >= _CROWDED and term.shortfall > 3 for term in self.pairs)
+        return any(term.stiffness >= _CROWDED and term.shortfall > _JAMMED for term in self.pairs)
 
     def _stiffen(self, before: list[float]) -> bool:
-        """Raise the penalty of each term that is not closing in. False if that is of no use."""
-        missed = [(t, b) for t, b in zip(self.terms, before, strict=True) if t.shortfall > 0.9]
+        """Raise the penalty of each term that is not closing in. False if that is of no use.
+
+        `before` holds the terms' shortfalls in the last round.
+        """
+        missed = [(t, b) for t, b in zip(self.terms, before, strict=True) if t.shortfall > _MET]
+        states = self.problem.motion.starts.shape[-1]
+        for term, earlier in missed:
+            is_stalled = term.stiffness > _STALLED and term.shortfall > max(1, 0.8 * earlier)
+            # No start is a reason to exceed a limit on the input.
+            if is_stalled and min(term.gauges[0].columns) < states and term.ask_for_waiver():
+                self._make_terms(self.walls)  # The multipliers grew against the impossible.
+                for each in self.terms:
+                    each.prepare(self.coefficients)
+                return True
         # Limits alone are convex: what a stiffer penalty leaves unchanged cannot be mended.
         is_convex = all(each.gauges[0].shape == "concave" for each in self.terms)
         for term, earlier in missed if is_convex else ():
             is_still = max(2, 0.99 * earlier) < term.shortfall < 1.01 * earlier
-            if (term.stiffness > 2e3 and is_still) or (
-                term.stiffness > 1e5 and term.shortfall > _FAR
-            ):
-                self.is_hopeless = term.shortfall > _FAR
+            is_far = term.shortfall > _FAR
+            if term.stiffness > (_STALLED if is_still else _STIFF if is_far else torch.inf):
+                self.is_hopeless = is_far
                 return False
         if missed and all(t.stiffness >= _STIFFEST and t.shortfall > 0.9 * b for t, b in missed):
             return False
         # A crowd that hardens quickly freezes with its paths tangled.
-        growth = 1.22 if self._is_jammed() else 2.5
+        growth = _JAMMED_GROWTH if self._is_jammed() else _GROWTH
         for term, earlier in missed:
-            if term.shortfall > 0.6 * earlier:
+            if term.shortfall > _PROGRESS * earlier:
                 term.press(growth, _STIFFEST, may_yield=not self._is_jammed())
         # A crowd that is pressed into a wall would be pushed through it.
         if self.walls is not None and self.pairs:
-            firm = min(8 * max(term.stiffness for term in self.pairs), _STIFFEST)
+            firm = min(_FIRMER_WALLS * max(term.stiffness for term in self.pairs), _STIFFEST)
             self.walls.stiffness = max(self.walls.stiffness, firm)
         return True
 
@@ -279,13 +290,16 @@ class _Attempt:
 
     def _result(self) -> tuple[Motion, list[Certificate]]:
         motion = self.parameterization.motion(self.coefficients)
-        return motion, certify(motion, self.problem.gauges)
+        return motion, certify(motion, self.problem.gauges, self.problem.waivers)
 
     def _energy(self, coefficients: Tensor) -> float:
         return float((self.problem.masses * coefficients.square()).sum(1).mean())
 
     def _objective(self, coefficients: Tensor) -> tuple[float, Tensor]:
         value, gradient = self.parameterization.cost(coefficients, self.problem.masses)
+        if (warm := self.parameterization.warm) is not None:
+            pull = self.problem.masses * warm
+            value, gradient = value + (pull * (warm / 2 - coefficients)).sum(), gradient - pull
         for term in self.terms:
             penalty, slope = term.penalty(coefficients)
             value, gradient = value + penalty, gradient.add_(slope)

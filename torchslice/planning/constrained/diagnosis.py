@@ -8,8 +8,9 @@ found by bisection.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -17,13 +18,17 @@ from torch import Tensor
 from torchslice._core.times import as_times
 from torchslice.constraints.base import spelled
 from torchslice.constraints.gauge import Gauge
-from torchslice.constraints.neighbours import closest_pair
+from torchslice.constraints.neighbours import closest_pair, near_pairs
 from torchslice.control.boundary import times_of, whole_state
 from torchslice.control.motion import Motion, met_values
 from torchslice.planning.constrained.augmented_lagrangian import Problem, short_search, solve
 from torchslice.planning.constrained.certification.bezier import BezierCurves
 from torchslice.planning.constrained.certification.branch_and_bound import Certificate
+from torchslice.planning.constrained.waivers import Waivers
 
+# With more neighbours than this inside the separation, on average, points are a heap. Parting one
+# would take time that grows with the square of its size, so the separation is given up.
+_HEAP = 12
 # The particles with the hardest trips that are tried alone. More would be surer, and slower.
 _PROBED = 6
 # The factors of the horizon that are tried in turn.
@@ -61,73 +66,93 @@ def no_route(row: int, motion: Motion) -> str:
     )
 
 
-def broken_boundary(motion: Motion, gauges: list[Gauge], curves: BezierCurves) -> str | None:
-    """A start or a goal that breaks a constraint, which no path can mend."""
-    count, n = motion.starts.shape[-2:]
+class Obstruction(NamedTuple):
+    """What no path can mend: these rows break a constraint at this time, or all of them at any."""
+
+    cause: str
+    gauge: Gauge
+    time: float = 0.0
+    rows: Tensor | None = None
+
+
+def broken_boundaries(
+    motion: Motion, gauges: list[Gauge], curves: BezierCurves
+) -> Iterator[Obstruction]:
+    """The starts and goals that break a constraint."""
     begins = motion.system.plan_start
-    conditions = (*whole_state(begins, n), *motion.boundary_conditions)
+    conditions = (*whole_state(begins, motion.starts.shape[-1]), *motion.boundary_conditions)
     states = motion.states(as_times(times_of(conditions)))
+    places = {conditions[-1].time: "goal", begins: "start"}
     for (time, given), x in zip(conditions, states.flatten(1, -2), strict=True):
-        place = (
-            "start"
-            if time == begins
-            else "goal"
-            if time == conditions[-1].time
-            else "keyframe goal"
-        )
+        place, law = places.get(time, "keyframe goal"), "source" if time == begins else "target"
         for gauge in gauges:
             if not set(gauge.columns) <= set(given):
-                if (row := _stuck_row(motion, gauge, curves, time, x, given)) is not None:
-                    return (
-                        f"the {place} of {particle(row, motion)}, at t = {time:g}, breaks "
+                if len(rows := _stuck_rows(motion, gauge, curves, time, x, given)):
+                    cause = (
+                        f"the {place} of {particle(int(rows[0]), motion)}, at t = {time:g}, breaks "
                         f"{gauge.name}. Move that point, or change the constraint"
                     )
+                    yield Obstruction(cause, gauge, time, rows)
                 continue
             points, rounding = x[:, gauge.columns], Certificate.rounding_of(gauge, curves)
             if gauge.kind == "pair":
-                found = [closest_pair(cloud) for cloud in points.unflatten(0, (-1, count))]
+                clouds, least = points.unflatten(0, (-1, motion.starts.shape[-2])), gauge.size or 0
+                found = [closest_pair(cloud) for cloud in clouds]
                 gap, i, j = min(found)
-                if gap < (gauge.size or 0) - rounding:
-                    first = found.index((gap, i, j)) * count
-                    return (
+                if gap < least - rounding:
+                    first = found.index((gap, i, j)) * clouds.shape[1]
+                    cause = (
                         f"the {place}s of {particle(first + i, motion, first + j)}, at t = "
                         f"{time:g}, are only {gap:.9g} apart, nearer than {gauge.name}. Space the "
-                        f"{'source' if time == begins else 'target'} wider, or lower the separation"
+                        f"{law} wider, or lower the separation"
                     )
-            elif (is_broken := gauge.slack(points) < -rounding).any():
-                row, others = int(is_broken.nonzero()[0]), int(is_broken.sum()) - 1
-                return (
+                    yield Obstruction(cause, gauge, time, _crowded_rows(clouds, least - rounding))
+            elif len(rows := (gauge.slack(points) < -rounding).nonzero()[:, 0]):
+                row, others = int(rows[0]), len(rows) - 1
+                cause = (
                     f"the {place} of {particle(row, motion)}, {spelled(points[row])} at t = "
                     f"{time:g}, is {'inside' if gauge.kind == 'wall' else 'outside'} {gauge.name}"
                     f"{f', like {others} more' if others else ''}. Move or drop those points of "
-                    f"the {'source' if time == begins else 'target'}, or change the constraint"
+                    f"the {law}, or change the constraint"
                 )
-    return None
+                yield Obstruction(cause, gauge, time, rows)
 
 
-def _stuck_row(
+def _crowded_rows(clouds: Tensor, distance: float) -> Tensor | None:
+    """The rows that are nearer than `distance` to another; None if they lie in a heap."""
+    rows, most = [clouds.new_zeros(0, dtype=torch.long)], _HEAP * clouds[..., 0].numel()
+    for pairs in near_pairs(clouds, clouds.new_full((len(clouds),), distance)):
+        rows += pairs
+        if sum(map(len, rows)) > most:
+            return None
+    return torch.cat(rows)
+
+
+def _stuck_rows(
     motion: Motion, gauge: Gauge, curves: BezierCurves, time: float, x: Tensor, given: Sequence[int]
-) -> int | None:
-    """A row that breaks a user's own constraint at a goal, by the same amount whatever is free."""
+) -> Tensor:
+    """The rows that break a user's own constraint, worst first, if no free value mends it."""
+    nobody = x.new_zeros(0, dtype=torch.long)
     if len(gauge.columns) < len(curves.ranges):
-        return None
+        return nobody
     u = motion.control(time).flatten(0, -2)
     rows = torch.cat([x, u, torch.full_like(x[:, :1], time)], -1)
-    slack, row = gauge.slack(rows).min(0)
+    slacks, order = gauge.slack(rows).sort()
+    slack, row = slacks[0], order[0]
     if slack >= -1e-6 * gauge.slack_and_gradient(rows[row])[1].abs() @ curves.magnitudes:
-        return None
+        return nobody
     is_free = torch.ones_like(rows[row]).index_fill(0, row.new_tensor([*given, -1]), 0)
     moves = torch.cat([is_free.diag(), is_free[None]]) * (curves.ranges + curves.magnitudes)
     try:
         others = gauge.slack(rows[row] + torch.cat([moves, -moves, -is_free * rows[row][None]]))
     except ValueError:  # It is not finite there, so it does read them.
-        return None
-    return int(row) if (others == slack).all() else None
+        return nobody
+    return order[slacks < 0] if (others == slack).all() else nobody
 
 
 def too_little_time(
     problem: Problem, certificates: list[Certificate], *, early: bool
-) -> str | None:
+) -> Obstruction | None:
     """Too little time for the limits, judged on the few particles that have the hardest trips.
 
     For a nonlinear plant the question is not convex, so `early`, before the search has been tried,
@@ -144,6 +169,7 @@ def too_little_time(
     few = replace(problem, gauges=gauges, masses=torch.ones_like(problem.masses[rows]), guess=None)
     few = replace(few, routes=problem.routes and problem.routes.take(rows))
     motion = _of_rows(problem.motion, rows)
+    few = replace(few, waivers=Waivers(motion, may_add=problem.waivers.may_add))
     if early and not _is_linear(motion):
         alone = replace(few, motion=motion, gauges=[each.gauge for each in limits], routes=None)
         broken = short_search(alone, surely=True)
@@ -151,8 +177,16 @@ def too_little_time(
         broken = _broken(few, motion, attempts=2)
     if not (broken := [(gauge, row) for gauge, row in broken if gauge.shape == "concave"]):
         return None
-    (gauge, row), horizon = broken[0], motion.system.horizon
+    # A plan that exceeds a speed can still be flown, unlike one that exceeds its input or a bound.
+    states = motion.starts.shape[-1]
+    given_up = min((each for each, _ in broken), key=lambda g: (not g.size, g.columns[0] >= states))
+    gauge, row = broken[0]
     who = particle(int(rows[row]), problem.motion)
+    return Obstruction(_advice_on_time(few, motion, gauge, who), given_up)
+
+
+def _advice_on_time(few: Problem, motion: Motion, gauge: Gauge, who: str) -> str:
+    horizon = motion.system.horizon
     fails = "cannot reach" if _is_linear(motion) else "finds no way to"
     cause = f"{who} {fails} its goal within {gauge.name} by t = {horizon:g}"
     if motion.system.stretched(1.0) is None:

@@ -2,12 +2,14 @@
 
 A motion that is certified as it stands is returned unchanged. Otherwise the causes that no search
 could mend are looked for first, since they are quick to find, and then the search runs.
+What is impossible is waived, for as few particles and as short a time as will do, or else given up.
+Every other constraint is still enforced, and the certificates that a user sees excuse nothing.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -21,18 +23,22 @@ from torchslice.control.motion import Motion
 from torchslice.control.system import System
 from torchslice.laws.cloud import Cloud
 from torchslice.planning.constrained import diagnosis
-from torchslice.planning.constrained.augmented_lagrangian import Problem, solve
+from torchslice.planning.constrained.augmented_lagrangian import Problem, all_hold, certify, solve
 from torchslice.planning.constrained.certification.bezier import BezierCurves
 from torchslice.planning.constrained.certification.branch_and_bound import Certificate
 from torchslice.planning.constrained.certification.sampled_slack import slacks_at
 from torchslice.planning.constrained.routes.free_space import FreeSpace
 from torchslice.planning.constrained.routes.initial_guess import InitialGuess
+from torchslice.planning.constrained.waivers import Waivers
 from torchslice.slicing.verdict import warn_user
 
 # The least weight of a particle, over the mean. A lighter one would be thrown about for no gain.
 _LIGHTEST = 0.05
 # A parameterization has a coefficient for every state at every knot, which limits the states.
 _MOST_STATES = 128
+# An upset of up to this fraction of the states' range is mended from the earlier plan. After a
+# larger one, the plan that is nearest to that one may be far from the cheapest.
+_SMALL_UPSET = 0.1
 
 
 class Feasibility(NamedTuple):
@@ -42,11 +48,16 @@ class Feasibility(NamedTuple):
 
 @dataclass(frozen=True)
 class Outcome:
-    """A motion, a certificate for each constraint, and why the request is impossible, if it is."""
+    """A motion, a certificate for each constraint, and why the request is impossible, if it is.
+
+    Attributes:
+        keeps_the_rest: Whether every constraint holds wherever that is not known to be impossible.
+    """
 
     motion: Motion
     certificates: list[Certificate]
     cause: str | None = None
+    keeps_the_rest: bool = False
 
     def fault(self) -> str | None:
         """What to tell the user, unless every constraint holds."""
@@ -57,7 +68,8 @@ class Outcome:
             return None
         breaches = "; ".join(broken[:4]) + (f"; and {len(broken) - 4} more" * (len(broken) > 4))
         if self.cause is not None:
-            return f"{self.cause}. The plan ignores the constraints, so {breaches}"
+            rest = ". Apart from what is impossible, the plan keeps every constraint"
+            return f"{self.cause}. In this plan, {breaches}{rest * self.keeps_the_rest}"
         return (
             f"{breaches}. The search is local, and found no better: give it a longer horizon, "
             "looser limits or wider gaps"
@@ -114,51 +126,103 @@ class Enforcer:
         rows = motion.starts.shape[:-1]
         masses = self.source.probabilities.detach().double().expand(rows) * rows[-1]
         with own_gradients():
-            return self._constrain(motion, masses.clamp_min(_LIGHTEST).reshape(-1, 1), guess)
-
-    def _constrain(self, motion: Motion, masses: Tensor, guess: Motion | None) -> Outcome:
-        gauges, solver = self.gauges, motion.system.trajectory_solver()
-        curves, (particles, states) = BezierCurves.of(motion), motion.starts.shape[-2:]
-
-        def certify(chosen: list[Gauge]) -> list[Certificate]:
-            return [Certificate(gauge, curves, particles) for gauge in chosen]
-
-        def impossible(cause: str) -> Outcome:
-            return Outcome(motion, certify(gauges), cause)
-
-        if cause := diagnosis.broken_boundary(motion, gauges, curves):
-            return impossible(cause)
-        # The cheapest to check come first, and one that is broken spares the others.
-        held = {}
-        for gauge in sorted(gauges, key=lambda gauge: (gauge.kind == "pair", gauge.shape is None)):
-            held[gauge] = Certificate(gauge, curves, particles, hasty=True)
-            if not held[gauge].holds:
-                break
-        else:
-            return Outcome(motion, [held[gauge] for gauge in gauges])
-        if states > _MOST_STATES:
-            return impossible(
-                f"paths are bent in at most {_MOST_STATES} states, and these have {states}"
+            masses = masses.clamp_min(_LIGHTEST).reshape(-1, 1)
+            waivers, curves = Waivers(motion, may_add=guess is not None), BezierCurves.of(motion)
+            return _constrain(
+                Problem(motion, self.gauges, None, curves, masses, self.count, waivers, guess)
             )
-        if cause := solver.why_rigid(motion):
-            return impossible(cause)
-        routes = None
-        if any(gauge.kind == "wall" for gauge in gauges):
-            routes = InitialGuess.of(motion, FreeSpace(gauges, curves.ranges))
-            if routes.cut_off.any():
-                return impossible(diagnosis.no_route(int(routes.cut_off.nonzero()[0]), motion))
-        problem = Problem(motion, gauges, routes, curves, masses, self.count, guess)
-        limits = certify([gauge for gauge in gauges if gauge.shape == "concave"])
-        # Only the solver's own motion can be solved again for a longer horizon.
-        can_retime = motion.is_least_energy or solver.finds_local_optima
-        if can_retime and (cause := diagnosis.too_little_time(problem, limits, early=True)):
-            return impossible(cause)
-        outcome = Outcome(*solve(problem))
-        if solver.finds_local_optima and outcome.fault():
-            limits = [each for each in outcome.certificates if each.gauge.shape == "concave"]
-            if cause := diagnosis.too_little_time(problem, limits, early=False):
-                return impossible(cause)
-        return outcome
+
+
+def _constrain(problem: Problem) -> Outcome:
+    motion, gauges, waivers = problem.motion, problem.gauges, problem.waivers
+    obstructions = list(diagnosis.broken_boundaries(motion, gauges, problem.curves))
+    for each in obstructions:
+        if each.rows is None:
+            return _without(each, problem)
+        waivers.add(each.gauge, each.time, each.rows)
+    causes = [each.cause for each in obstructions]
+    if (certificates := _certificates_if_all_hold(problem)) is not None:
+        return _outcome(problem, motion, certificates, causes)
+    if cause := _why_rigid(motion):
+        return Outcome(
+            motion, _certify_free(problem, gauges), ". Also, ".join([*causes[:1], cause])
+        )
+    has_walls = any(gauge.kind == "wall" for gauge in gauges)
+    space = FreeSpace(gauges, problem.curves.ranges) if has_walls else None
+    if problem.guess is not None and _is_small_upset(problem, problem.guess):
+        warm = replace(
+            problem, routes=None if space is None else InitialGuess.unrouted(motion, space)
+        )
+        if all_hold((found := solve(warm, attempts=1))[1]):
+            return _outcome(problem, *found, causes)
+    routes = None if space is None else InitialGuess.of(motion, space)
+    problem = replace(problem, routes=routes, guess=None)
+    if routes is not None and (cut_off := routes.cut_off).any():
+        waivers.cut_off = cut_off
+        causes.append(diagnosis.no_route(int(cut_off.nonzero()[0]), motion))
+    is_local = motion.system.trajectory_solver().finds_local_optima
+    # Only the solver's own motion can be solved again for a longer horizon.
+    may_retime = (motion.is_least_energy or is_local) and not causes
+    limits = _certify_free(problem, [g for g in gauges if g.shape == "concave" and may_retime])
+    if may_retime and (late := diagnosis.too_little_time(problem, limits, early=True)):
+        return _without(late, problem)
+    bent, certificates = solve(problem)
+    if may_retime and is_local and not all_hold(certificates):
+        limits = [each for each in certificates if each.gauge.shape == "concave"]
+        if late := diagnosis.too_little_time(problem, limits, early=False):
+            return _without(late, problem)
+    return _outcome(problem, bent, certificates, causes)
+
+
+def _outcome(
+    problem: Problem, motion: Motion, certificates: list[Certificate], causes: list[str]
+) -> Outcome:
+    """From certificates that were made under the waivers."""
+    if not problem.waivers:
+        return Outcome(motion, certificates, keeps_the_rest=all_hold(certificates))
+    cause = (
+        causes[0]
+        if causes
+        else "some particles start too near a constraint, or too fast, to keep it"
+    )
+    return Outcome(motion, certify(motion, problem.gauges), cause, all_hold(certificates))
+
+
+def _without(obstruction: diagnosis.Obstruction, problem: Problem) -> Outcome:
+    """Give up one constraint, and enforce the others."""
+    others = [gauge for gauge in problem.gauges if gauge is not obstruction.gauge]
+    waivers = Waivers(problem.motion, may_add=problem.waivers.may_add)
+    rest = _constrain(replace(problem, gauges=others, routes=None, waivers=waivers))
+    certificates = certify(rest.motion, problem.gauges)
+    return Outcome(rest.motion, certificates, obstruction.cause, rest.keeps_the_rest)
+
+
+def _certify_free(problem: Problem, gauges: list[Gauge]) -> list[Certificate]:
+    return [Certificate(each, problem.curves, problem.motion.starts.shape[-2]) for each in gauges]
+
+
+def _certificates_if_all_hold(problem: Problem) -> list[Certificate] | None:
+    """For the free motion. The cheapest come first, and one that is broken spares the others."""
+    held, count = {}, problem.motion.starts.shape[-2]
+    for gauge in sorted(problem.gauges, key=lambda g: (g.kind == "pair", g.shape is None)):
+        held[gauge] = Certificate(gauge, problem.curves, count, True, problem.waivers)
+        if not held[gauge].holds:
+            return None
+    return [held[gauge] for gauge in problem.gauges]
+
+
+def _why_rigid(motion: Motion) -> str | None:
+    if (states := motion.starts.shape[-1]) > _MOST_STATES:
+        return f"paths are bent in at most {_MOST_STATES} states, and these have {states}"
+    return motion.system.trajectory_solver().why_rigid(motion)
+
+
+def _is_small_upset(problem: Problem, guess: Motion) -> bool:
+    motion = problem.motion
+    upsets = (motion.starts - guess.state(motion.system.plan_start)).abs().flatten(0, -2)
+    return bool(
+        upsets.norm(dim=-1).max() <= _SMALL_UPSET * problem.curves.ranges[: upsets.shape[-1]].norm()
+    )
 
 
 @own_gradients()

@@ -77,7 +77,8 @@ def _batch_order(plan: Plan, motion: Motion) -> Tensor | None:
 def _order(
     space: FreeSpace, paths: Tensor, here: Tensor, there: Tensor, share: float
 ) -> np.ndarray | None:
-    starts, goals, order = paths[:, 0], paths[:, -1], np.arange(len(paths))
+    starts, goals = (space.pushed_out(paths[:, end]) for end in (0, -1))
+    order = np.arange(len(paths))
     if not is_blocked(paths, space) or space.is_inside(torch.cat([starts, goals])).any():
         return None
     routes, random = _RouteLengths(space, starts, goals), np.random.default_rng(0)

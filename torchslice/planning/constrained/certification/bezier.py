@@ -33,6 +33,9 @@ _VALUES_AT_ONCE = 1 << 22
 # As fractions of a column's range: the error to aim for, and the most that may be a solver's noise.
 _PRECISION = 1e-10
 _NOISE = 1e-6
+# A column that stands still, as in hovering, has no range. Its noise is this fraction of the
+# largest column, whose terms cancel in it.
+_CANCELLATION = 1e-9
 
 
 @dataclass(frozen=True)
@@ -67,7 +70,9 @@ class BezierCurves:
         spreads = torch.maximum(spreads, 1e-4 * spreads.max()).clamp_min(1e-300)
         error = _PRECISION * spreads + 2e-14 * sizes
         if steps is None:
-            edges, points, error = _fit(motion, ranges, error)
+            edges, points, error = _fit(
+                motion, _NOISE * ranges + _CANCELLATION * sizes.max(), error
+            )
         else:
             states = motion.starts.shape[-1]
             edges, points = steps, torch.stack([rough[:-1], rough[1:]], 2)
@@ -104,11 +109,11 @@ def _bernstein(fractions: np.ndarray, degree: int) -> np.ndarray:
     )
 
 
-def _fit(motion: Motion, ranges: Tensor, aim: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """Chebyshev series on pieces that are halved until their last terms vanish."""
+def _fit(motion: Motion, noise: Tensor, aim: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Chebyshev series on pieces that are halved until their last terms vanish, or are `noise`."""
     horizon, edges = motion.system.horizon, smooth_edges(motion, _FEWEST_PIECES).tolist()
     waiting = [(start, end, math.inf) for start, end in pairwise(edges)]
-    at_once = max(1, _VALUES_AT_ONCE // (_NODES * motion.starts[..., 0].numel() * len(ranges)))
+    at_once = max(1, _VALUES_AT_ONCE // (_NODES * motion.starts[..., 0].numel() * len(noise)))
     done: dict[float, Tensor] = {}
     error = aim
     while waiting:
@@ -124,7 +129,7 @@ def _fit(motion: Motion, ranges: Tensor, aim: Tensor) -> tuple[Tensor, Tensor, T
         for (start, end, before), terms, tail, excess in zip(
             batch, series, tails[:, -2], excesses, strict=True
         ):
-            is_noise = excess[-2] > before / 8 and bool((tail <= _NOISE * ranges).all())
+            is_noise = excess[-2] > before / 8 and bool((tail <= noise).all())
             if excess[-2] <= 1 or is_noise:
                 done[start] = terms[: max(2, sum(each > 1 for each in excess))].clone()
                 error = torch.maximum(error, tail)
@@ -135,9 +140,9 @@ def _fit(motion: Motion, ranges: Tensor, aim: Tensor) -> tuple[Tensor, Tensor, T
                 waiting += [(start, middle, excess[-2]), (middle, end, excess[-2])]
         waiting.sort()
     starts = sorted(done)
-    bezier = _chebyshev_to_bezier(max(map(len, done.values())) - 1).to(ranges)
+    bezier = _chebyshev_to_bezier(max(map(len, done.values())) - 1).to(noise)
     points = [torch.einsum("ab,brc->rac", bezier[:, : len(done[t])], done[t]) for t in starts]
-    return ranges.new_tensor([*starts, horizon]), torch.stack(points), error
+    return noise.new_tensor([*starts, horizon]), torch.stack(points), error
 
 
 def _series(motion: Motion, spans: list[tuple[float, float]]) -> Tensor:

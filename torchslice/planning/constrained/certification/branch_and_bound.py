@@ -22,6 +22,7 @@ from torch import Tensor
 from torchslice.constraints.gauge import Gauge
 from torchslice.constraints.neighbours import closest_pair, dot, near_chords
 from torchslice.planning.constrained.certification.bezier import BezierCurves, along, halves
+from torchslice.planning.constrained.waivers import Waivers
 
 _AT_ONCE = 1 << 16
 # A margin is found to the first fraction of itself, or after so much work to the second.
@@ -50,7 +51,8 @@ class Pieces(NamedTuple):
 class Certificate:
     """Where a constraint comes nearest to being broken, in a batch of `count` particles each.
 
-    A `hasty` search stops at the first violation, and then only `holds` may be read.
+    A `hasty` search stops at the first violation, and then only `holds` may be read. What
+    `waivers` excuse is not looked at.
 
     Attributes:
         margins: For each member of the batch, a lower bound of the slack; 0 if within rounding.
@@ -59,7 +61,15 @@ class Certificate:
             negative for every row that breaks the constraint.
     """
 
-    def __init__(self, gauge: Gauge, curves: BezierCurves, count: int, hasty: bool = False) -> None:
+    def __init__(
+        self,
+        gauge: Gauge,
+        curves: BezierCurves,
+        count: int,
+        hasty: bool = False,
+        waivers: Waivers | None = None,
+    ) -> None:
+        self._waivers = waivers or None
         self.gauge, self.count, self.horizon = gauge, count, float(curves.edges[-1])
         rows, like = curves.points.shape[1], curves.points
         self.least, self.times = like.new_full((rows,), math.inf), like.new_zeros(rows)
@@ -114,7 +124,8 @@ class Certificate:
         starts = curves.select(self.gauge.columns, slice(1))[0, :, 0].unflatten(0, (-1, count))
         for member, (gap, one, other) in enumerate(map(closest_pair, starts)):
             row = member * count + one
-            self.least[row], self.others[row] = gap - distance, member * count + other
+            slack = max(gap - distance, 0) if self._waivers else gap - distance
+            self.least[row], self.others[row] = slack, member * count + other
         for pieces in self._singles(curves, _PAIR_SLICES):
             clouds = pieces.points.unflatten(0, (-1, count))
             own = clouds - clouds.mean(1, keepdim=True)
@@ -149,6 +160,13 @@ class Certificate:
     def _prune(self, pieces: Pieces, depth: int) -> Pieces:
         """Record what the pieces show, and return those that must be looked at more closely."""
         slacks, bounds = self._bound(pieces.points)
+        if self._waivers:
+            fractions = torch.linspace(0, 1, slacks.shape[-1]).to(slacks)
+            times = pieces.spans[:, :1] + fractions * pieces.spans[:, 1:]
+            is_excused = self._waivers.excuses(self.gauge, pieces.rows.split(1, -1), times)
+            is_excused = is_excused.expand_as(slacks)
+            slacks = slacks.masked_fill(is_excused, math.inf)
+            bounds = bounds.masked_fill(is_excused.all(-1), math.inf)
         least, places = slacks.min(-1)
         self._record(pieces, least, places / (slacks.shape[-1] - 1))
         if depth >= _DEEPEST and self.gauge.lipschitz is None:
@@ -157,7 +175,7 @@ class Certificate:
         self._work += len(rows) * (1 if self.gauge.lipschitz or depth == 0 else 8)
         best = self._best()[rows // self.count]
         precision = _FINE if self._work < _FINE_WORK else _COARSE
-        may_be_least = bounds < best - precision * best.abs() - self.rounding / 2
+        may_be_least = bounds < best - precision * best.abs().nan_to_num(0, 0) - self.rounding / 2
         may_break = (bounds < -self.rounding) & (self.least[rows] >= -self.rounding)
         is_open = may_be_least | may_break
         if depth >= _DEEPEST or self._work > _MOST_WORK + 4096 * len(self.least):

@@ -18,6 +18,7 @@ from torchslice.control.parameterization import Parameterization
 from torchslice.planning.constrained.penalties.penalty import ChordPenalty, taper
 from torchslice.planning.constrained.routes.free_space import FreeSpace
 from torchslice.planning.constrained.routes.initial_guess import interpolate
+from torchslice.planning.constrained.waivers import Waivers
 
 _NEAREST, _FORMER, _HIT = range(3)
 _FIRM = 2e4  # the stiffness above which the back-off shrinks, in place of a higher penalty
@@ -32,10 +33,11 @@ class ObstaclePenalty(ChordPenalty):
         self,
         space: FreeSpace,
         parameterization: Parameterization,
+        waivers: Waivers,
         reference: Tensor,
         before: ObstaclePenalty | None,
     ) -> None:
-        super().__init__(space.walls, parameterization, space.backoff)
+        super().__init__(space.walls, parameterization, waivers, space.backoff)
         if before is not None:  # An earlier attempt's reference is better, wherever it stays clear.
             at, knots = (
                 each.nodes.to(reference).expand(len(reference), -1)
@@ -64,6 +66,8 @@ class ObstaclePenalty(ChordPenalty):
         slacks = torch.stack(sides, -1) - levels[..., None]
         reach = 2 * moves + 10 * self.backoff + self.extra[:, None, None, None]
         is_watched = (slacks < reach) | ((self._all_multipliers > 0) & ~slacks.isnan())
+        if (cut_off := self.waivers.cut_off) is not None:
+            is_watched &= ~cut_off[:, None, None, None]
         self._watched = row, step, support, end = is_watched.nonzero(as_tuple=True)
         self._nodes, self._planes = (
             row * nodes.shape[1] + step + end,
@@ -77,7 +81,12 @@ class ObstaclePenalty(ChordPenalty):
             (self.backoff + self.extra[row]) * share,
         )
         self._set(
-            slacks[self._watched] - inward, backoffs, compliances[row, step + end], nodes.shape[1]
+            slacks[self._watched] - inward,
+            backoffs,
+            compliances[row, step + end],
+            nodes.shape[1],
+            [row],
+            self._step_middles[step],
         )
 
     def penalty(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
@@ -105,13 +114,16 @@ class ObstaclePenalty(ChordPenalty):
 
     def _follow(self, nodes: Tensor) -> None:
         """Move each reference toward the nodes, unless that would take a clear one into a wall."""
-        rows, is_lost = torch.arange(len(nodes), device=nodes.device), (self._blocked >= 0).any(1)
+        rows = torch.arange(len(nodes), device=nodes.device)
+        is_hard = ~self.waivers.softens(self.gauges, [rows[:, None]], self._step_middles)
+        is_hard = is_hard.expand_as(self._blocked)
+        is_lost = ((self._blocked >= 0) & is_hard).any(1)
         for fraction in 1.0, 0.7, 0.3:
             tried = self.reference[rows].lerp(nodes[rows], fraction)
             blocked = self.space.blocked_steps(tried)
-            is_taken = (blocked < 0).all(1) | is_lost[rows]
+            is_taken = ~((blocked >= 0) & is_hard[rows]).any(1) | is_lost[rows]
             if fraction == 1:
-                self._record_hits(nodes, torch.where(is_taken[:, None], -1, blocked))
+                self._record_hits(nodes, torch.where(is_taken[:, None] | ~is_hard, -1, blocked))
             self.reference[rows[is_taken]], self._blocked[rows[is_taken]] = (
                 tried[is_taken],
                 blocked[is_taken],

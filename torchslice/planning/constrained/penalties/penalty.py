@@ -12,6 +12,7 @@ the plant is to move at that time.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -19,10 +20,14 @@ from torch import Tensor
 from torchslice.constraints.gauge import Gauge
 from torchslice.constraints.neighbours import dot
 from torchslice.control.parameterization import AffineMap, Parameterization
+from torchslice.planning.constrained.waivers import Waivers
 
 # The back-off, as fractions of a limit and of the states' range. A smaller one would save a little
 # energy, and need more rounds before the motion is certified.
 _INSIDE_LIMIT, INSIDE_RANGE = 2e-3, 2e-3
+# The stiffness at first, and where a constraint is waived. More would be quicker to remove a
+# violation, but would freeze the paths before they have found their cheapest shape.
+_SOFT = 30.0
 
 
 class Penalty(ABC):
@@ -30,17 +35,20 @@ class Penalty(ABC):
 
     Attributes:
         stiffness: The penalty, relative to the energy that it takes to move a slack.
-        extra: For each row, what is added to its back-offs, where certification found them too
-        small.
+        extra: For each row, what is added to its back-offs, where certification found a violation.
         shortfall: The largest fraction of a back-off that is missed. Above 1, a slack is negative.
     """
 
     def __init__(
-        self, gauges: list[Gauge], parameterization: Parameterization, backoff: float
+        self,
+        gauges: list[Gauge],
+        parameterization: Parameterization,
+        waivers: Waivers,
+        backoff: float,
     ) -> None:
         self.gauges, self.parameterization, self.backoff = gauges, parameterization, backoff
         self.extra = parameterization.start.new_zeros(len(parameterization.start))
-        self.stiffness, self.shortfall = 30.0, torch.inf
+        self.stiffness, self.shortfall, self.waivers = _SOFT, torch.inf, waivers
         self._backoffs = self._weights = self._multipliers = self.extra[:0]
 
     @abstractmethod
@@ -59,13 +67,37 @@ class Penalty(ABC):
         """Raise the penalty, after a round that did not shrink the violation enough."""
         self.stiffness = min(growth * self.stiffness, most)
 
-    def _set(self, slacks: Tensor, backoffs: Tensor, compliances: Tensor, steps: int) -> None:
-        """Set the weights and the shortfall. What a boundary condition fixes is left out."""
+    def ask_for_waiver(self) -> bool:
+        """Whether the waivers were relaxed for the slacks that are still negative."""
+        shortfalls, *places = self._samples
+        *rows, times = (each.expand_as(shortfalls)[shortfalls > 1] for each in places)
+        return self.waivers.relax(self.gauges, rows, times)
+
+    def _set(
+        self,
+        slacks: Tensor,
+        backoffs: Tensor,
+        compliances: Tensor,
+        steps: int,
+        rows: Sequence[Tensor],
+        times: Tensor,
+    ) -> None:
+        """Set the weights and the shortfall, for the slacks of these rows (or pairs) and times.
+
+        What a boundary condition fixes is left out, since no force could move it.
+        """
         most = compliances.max() if compliances.numel() else 1.0
         is_free = compliances > 1e-14 * most
         self._weights = torch.where(is_free, 1 / (steps * (compliances + 1e-5 * most)), 1.0)
         self._backoffs = torch.where(is_free, backoffs, -torch.inf)
         shortfalls = torch.where(is_free, 1 - slacks / backoffs, 0)
+        if self.waivers:
+            is_soft = self.waivers.softens(self.gauges, rows, times)
+            self._weights = torch.where(is_soft, _SOFT / self.stiffness, 1) * self._weights
+            self._multipliers, shortfalls = (
+                each.masked_fill(is_soft, 0) for each in (self._multipliers, shortfalls)
+            )
+        self._samples = shortfalls, *rows, times
         self.shortfall = float(shortfalls.max()) if shortfalls.numel() else 0.0
 
     def _forces(self, slacks: Tensor) -> tuple[Tensor, Tensor]:
@@ -88,30 +120,36 @@ class PointPenalty(Penalty):
     """A constraint on each particle by itself. A convex one is held at Bézier control points."""
 
     def __init__(
-        self, gauge: Gauge, parameterization: Parameterization, ranges: Tensor, states: int
+        self,
+        gauge: Gauge,
+        parameterization: Parameterization,
+        waivers: Waivers,
+        ranges: Tensor,
+        states: int,
     ) -> None:
-        self.ranges, self.is_convex = ranges[gauge.columns], gauge.shape == "concave"
+        self.ranges, self.has_convex_set = ranges[gauge.columns], gauge.shape == "concave"
         backoff = INSIDE_RANGE * float(self.ranges.norm())
         if gauge.size is not None:
             backoff = _INSIDE_LIMIT * gauge.size
         elif gauge.extent is not None:
             backoff = min(backoff, 0.05 * float(gauge.extent.diff(dim=0).min()))
-        super().__init__([gauge], parameterization, backoff)
-        is_smooth = self.is_convex and (
+        super().__init__([gauge], parameterization, waivers, backoff)
+        is_smooth = self.has_convex_set and (
             min(gauge.columns) >= states or parameterization.knots >= 24
         )
         self.density = 1 if is_smooth else 2
         self._last: Tensor | None = None
+        self._times = parameterization.sample_times(self.density).to(ranges)
 
     def prepare(self, coefficients: Tensor) -> None:
         (gauge,) = self.gauges
         self.affine = self.parameterization.on_each_step(
-            gauge.columns, self.density, self.is_convex
+            gauge.columns, self.density, self.has_convex_set
         )
         values, compliances = self.affine(coefficients), self.affine.compliance.amax(-1)
         backoffs = (self.backoff + self.extra[:, None]) * taper(compliances)
         slacks = gauge.slacks(values)
-        if not self.is_convex:  # Its units are unknown, so its gradient sets them.
+        if not self.has_convex_set:  # Its units are unknown, so its gradient sets them.
             slopes = gauge.slack_and_gradient(values)[1].square()
             is_near = slacks[..., 0] <= slacks.min().clamp_min(0) + 0.1 * slacks.min().abs()
             typical = slopes[is_near].mean(0).clamp_min(1e-300)
@@ -122,11 +160,13 @@ class PointPenalty(Penalty):
             )
         if not len(self._multipliers):
             self._multipliers = torch.zeros_like(slacks)
-        self._set(slacks, backoffs[..., None], compliances[..., None], values.shape[1])
+        rows = torch.arange(len(values), device=values.device)[:, None, None]
+        where = len(self._times), [rows], self._times[:, None]
+        self._set(slacks, backoffs[..., None], compliances[..., None], *where)
         # Only the particles and the times that are near the limit, or may soon be, are evaluated.
         moves = 0 if self._last is None else (values - self._last).norm(dim=-1, keepdim=True)
         is_close = (slacks < 30 * backoffs[..., None] + moves) | (self._multipliers > 0)
-        is_close, self._last = is_close.any(-1) | (not self.is_convex), values
+        is_close, self._last = is_close.any(-1) | (not self.has_convex_set), values
         self._rows, times = (is_close.any(axis).nonzero()[:, 0] for axis in (1, 0))
         self.affine, self._watched = (
             self.affine.of(self._rows, times),
@@ -168,6 +208,7 @@ class ChordPenalty(Penalty):
     def _look(self, columns: list[int], coefficients: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The nodes `(R, G + 1, d)`, each step's bulge `(R, G, d)`, and each node's compliance."""
         times = self.parameterization.nodes
+        self._step_middles = ((times[:-1] + times[1:]) / 2).to(coefficients)
         self.affine: AffineMap = self.parameterization.at(columns, times)
         middles, nodes = self.parameterization.middles(columns, times), self.affine(coefficients)
         bulges = middles(coefficients) - (nodes[:, :-1] + nodes[:, 1:]) / 2

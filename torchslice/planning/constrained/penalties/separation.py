@@ -15,6 +15,7 @@ from torchslice.constraints.gauge import Gauge
 from torchslice.constraints.neighbours import dot, near_chords
 from torchslice.control.parameterization import Parameterization
 from torchslice.planning.constrained.penalties.penalty import ChordPenalty, taper
+from torchslice.planning.constrained.waivers import Waivers
 
 # As fractions of the separation: the back-off, and the slacks within which a pair is listed and
 # evaluated. A wider list is made less often, but takes longer in every round.
@@ -24,9 +25,11 @@ _INSIDE_SEPARATION, _LISTED, _WATCHED = 0.015, 0.6, 0.15
 class SeparationPenalty(ChordPenalty):
     """Separation, at the closest approach of two particles on each step."""
 
-    def __init__(self, gauge: Gauge, parameterization: Parameterization, count: int) -> None:
+    def __init__(
+        self, gauge: Gauge, parameterization: Parameterization, waivers: Waivers, count: int
+    ) -> None:
         self.distance, self.count = gauge.size or 0.0, count
-        super().__init__([gauge], parameterization, _INSIDE_SEPARATION * self.distance)
+        super().__init__([gauge], parameterization, waivers, _INSIDE_SEPARATION * self.distance)
         self._listed_at: Tensor | None = None
         self._last: Tensor | None = None
         self._pushed = self.extra[:0].long(), self.extra[:0]
@@ -68,6 +71,8 @@ class SeparationPenalty(ChordPenalty):
             backoffs,
             step_compliances[first] + step_compliances[second],
             length,
+            [first // length, second // length],
+            self._step_middles[first % length],
         )
 
     def penalty(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:

@@ -62,6 +62,15 @@ class FreeSpace:
     def is_inside(self, points: Tensor) -> Tensor:
         return self.distance(points) < -_ROUNDING * self.size
 
+    def pushed_out(self, points: Tensor) -> Tensor:
+        """The points, with those that are inside a wall moved to just outside it."""
+        for _ in range(4):  # The way out of one wall may lead into another.
+            if not (is_inside := self.is_inside(points)).any():
+                break
+            distances, normals = self.nearest(points)
+            points = points + ((self.backoff - distances) * is_inside)[..., None] * normals
+        return points
+
     def is_free(self, points: Tensor) -> Tensor:
         is_free = self.distance(points) > 0
         for fence in self.fences:

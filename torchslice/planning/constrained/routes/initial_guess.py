@@ -41,8 +41,17 @@ class InitialGuess:
         times = looking_times(motion)
         paths, legs = free_paths(motion, space, times), list[tuple[Tensor, Tensor] | None]()
         cut_off = torch.zeros_like(paths[:, 0, 0], dtype=torch.bool)
-        for first, last in legs_of(motion, times):
-            starts, goals = paths[:, first], paths[:, last]
+        spans, conditions = legs_of(motion, times), motion.boundary_conditions
+        is_given = {0: True} | {
+            last: set(space.columns) <= set(condition.states)
+            for (_, last), condition in zip(spans, conditions, strict=True)
+        }
+        for first, last in spans:
+            # A start or a goal in a wall is waived, and its route leads from just outside.
+            starts, goals = (
+                space.pushed_out(paths[:, end]) if is_given[end] else paths[:, end]
+                for end in (first, last)
+            )
             is_routed = (space.blocked_steps(paths[:, first : last + 1]) >= 0).any(1)
             # An end that is left free may lie in a wall, from which it is pushed out.
             is_routed &= ~(space.is_inside(starts) | space.is_inside(goals))
@@ -54,9 +63,15 @@ class InitialGuess:
                 own, own
             )
             corners = routes.new_zeros(len(paths), *routes.shape[1:]).index_copy(0, rows, routes)
-            cut_off[rows[~is_joined]] = True
-            legs.append((corners, is_routed))
+            cut_off[rows[~is_joined]], is_routed[rows[~is_joined]] = True, False
+            legs.append((corners, is_routed) if is_routed.any() else None)
         return cls(space, legs, cut_off)
+
+    @classmethod
+    def unrouted(cls, motion: Motion, space: FreeSpace) -> InitialGuess:
+        """For a warm start, which brings its own paths."""
+        nobody = torch.zeros_like(motion.starts[..., 0], dtype=torch.bool).flatten()
+        return cls(space, [None] * len(motion.boundary_conditions), nobody)
 
     @property
     def corners(self) -> int:
@@ -84,6 +99,8 @@ class InitialGuess:
     def paths(self, motion: Motion, times: Tensor, separation: float | None) -> Tensor:
         """`(R, Q, d)`: the free motion, or where that is blocked, the route at the same pace."""
         paths = free_paths(motion, self.space, times)
+        if not self.corners:
+            return paths
         for (first, last), leg in zip(legs_of(motion, times), self.legs, strict=True):
             if leg is not None:
                 corners, is_routed = leg

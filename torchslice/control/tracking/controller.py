@@ -1,0 +1,237 @@
+"""A controller that holds each particle on its planned path, and then at its goal.
+
+With the error e = x − planned state, the input is
+
+    u = clip(planned input − K e − G ŵ).
+
+The disturbance observer compares each new error with what the last input should have caused,
+
+    ŵ ← ŵ + L (e − (A e₋ + B δu₋) − ŵ).
+
+That gives integral action. It cannot wind up under saturation, because δu₋ is the input after the
+clip: an error that a saturated input explains is not taken for a disturbance.
+"""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_right
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchslice._core.pickling import Stored, stored_tuple
+from torchslice._core.times import clock_slack, mean_over_step
+from torchslice.control.linalg import each_times
+from torchslice.control.lqr import least_energy_gain
+from torchslice.control.motion import Motion
+from torchslice.control.tracking.design import Design, Gains, probes, tuned
+from torchslice.control.tracking.reference import Reference
+
+# An error has died down after this many time constants, when a few per cent of it are left.
+_SETTLING = 4.0
+# With no step, the gains are those of this many holds over the horizon. More would make them
+# stiffer than a coarse simulation can bear.
+_NOMINAL_HOLDS = 100
+# Limits on the automatic rate, times the horizon. Saturation does not bring it below the first. The
+# second keeps a nonlinear plant within its linearization, for errors up to about 3 % of its trip.
+_SLOWEST, _FASTEST_NONLINEAR = 8.0, 30.0
+# An ordinary error, which should not saturate the input, as a fraction of each state's range.
+_ORDINARY_ERROR = 5e-3
+# A gap between two calls of more than this many steps says nothing of the disturbance.
+_LONGEST_GAP = 3
+
+
+class Schedule(NamedTuple):
+    """The models and gains for one step. The last entry of each list serves after the horizon."""
+
+    reference: Reference
+    design: Design
+    models: list[tuple[Tensor, Tensor]]  # A − I and B
+    gains: list[Gains]
+    rest: tuple[Tensor, Tensor]  # the state and the input of the final equilibrium
+    can_rest: Tensor  # (..., N): whether there is one
+    restless: int  # how many particles have none
+
+    @property
+    def settling(self) -> float:
+        return _SETTLING / self.design.rate
+
+
+@stored_tuple
+class LastCall(NamedTuple):
+    time: float
+    error: Tensor
+    planned: Tensor
+    given: Tensor
+
+
+class Tracker(Stored):
+    """The feedback of one flight.
+
+    Args:
+        settling: The time in which an error should die down, or None to choose it.
+        spacings: For some states, an error that is large enough to matter.
+    """
+
+    def __init__(self, motion: Motion, settling: float | None, spacings: dict[int, float]) -> None:
+        self.motion, self.settling, self.spacings = motion, settling, spacings
+        self._schedule: Schedule | None = None
+        self.reset()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_schedule": None}
+
+    def reset(self) -> None:
+        self._estimate: Tensor | None = None
+        self._last: LastCall | None = None
+
+    def schedule(self, step: float | None, clip: Callable[[Tensor], Tensor]) -> Schedule:
+        """It is made at the first call, and again for another step."""
+        if step is None:
+            step = min(
+                self.motion.system.horizon / _NOMINAL_HOLDS, (self.settling or math.inf) / 40
+            )
+        known = None if self._schedule is None else self._schedule.reference.step
+        # Within a flight a shorter hold is near enough, as at its end or with jitter.
+        shortest = 0.0 if self._last is not None else 0.9
+        if self._schedule is None or known is None or not shortest * known < step < 1.1 * known:
+            if known is not None and self._estimate is not None:
+                self._estimate = self._estimate * (step / known)
+            # What is kept must serve in every gradient mode.
+            with torch.inference_mode(False), torch.no_grad():
+                self._schedule = self._prepare(step, clip)
+        return self._schedule
+
+    def __call__(
+        self,
+        t: float,
+        x: Tensor,
+        step: float | None,
+        clip: Callable[[Tensor], Tensor],
+        applied: Tensor | None,
+    ) -> Tensor:
+        """The input to hold for `step`. With no step it learns nothing, and has no memory."""
+        motion, system = self.motion, self.motion.system
+        if self._last is not None and t < self._last.time - self._slack(step):
+            self.reset()
+        schedule = self.schedule(step, clip)
+        rest_state, rest_input = schedule.rest
+        if is_over := t >= system.horizon - self._slack(step):
+            state, planned = rest_state, rest_input
+        else:
+            hold = step if system.sample_times is None else None
+            state = schedule.reference.state(t)
+            planned = mean_over_step(motion.control, t, hold, system.horizon, motion.breakpoints)
+            if hold is not None and t + hold > system.horizon:
+                planned = planned + rest_input * ((t + hold - system.horizon) / hold)
+        error = system.state_error(x.double(), state)
+        gains = schedule.gains[self._index(schedule, t)]
+        u = planned - _times(gains.K, error)
+        if step is not None:
+            self._learn(schedule, t, error, applied)
+            u = u if self._estimate is None else u - _times(gains.G, self._estimate)
+        u = clip((u * schedule.can_rest[..., None] if is_over else u).to(x.dtype))
+        if step is not None:
+            self._last = LastCall(t, error, planned, u.to(torch.float64, copy=True))
+        return u
+
+    def _slack(self, step: float | None) -> float:
+        return clock_slack(self.motion.system.horizon, step or 0.0)
+
+    def _index(self, schedule: Schedule, t: float) -> int:
+        t += self._slack(schedule.reference.step)
+        return (
+            -1 if t >= schedule.reference.horizon else bisect_right(schedule.reference.times, t) - 1
+        )
+
+    def _learn(self, schedule: Schedule, t: float, error: Tensor, applied: Tensor | None) -> None:
+        if (last := self._last) is None:
+            return
+        holds, k = (t - last.time) / schedule.reference.step, self._index(schedule, last.time)
+        # At the horizon the planned state may jump to its equilibrium, which is no disturbance.
+        if not 1e-3 < holds <= _LONGEST_GAP or (k == -1) != (self._index(schedule, t) == -1):
+            return
+        (growth, B), given = schedule.models[k], last.given if applied is None else applied.double()
+        estimate = torch.zeros_like(error) if self._estimate is None else self._estimate
+        change = _times(growth, last.error) + _times(B, given - last.planned) + estimate
+        surprise = self.motion.system.state_error(error, last.error + holds * change)
+        self._estimate = estimate + schedule.gains[k].learning * surprise
+
+    def _prepare(self, step: float, clip: Callable[[Tensor], Tensor]) -> Schedule:
+        motion, system = self.motion, self.motion.system
+        solver = system.trajectory_solver()
+        reference = solver.reference(motion, step)
+        A, B = reference.A, reference.B
+        times = torch.linspace(
+            system.plan_start, system.horizon, 33, device="cpu", dtype=torch.float64
+        )
+        states = torch.stack([reference.state(t) for t in times.tolist()])
+        if self.settling is None:
+            highest = _FASTEST_NONLINEAR / system.horizon if solver.finds_local_optima else math.inf
+            saturates = self._saturation_test(states, motion.controls(times), clip)
+            design = tuned(*probes(A, B), step, (_SLOWEST / system.horizon, highest), saturates)
+        else:
+            design = Design(*probes(A, B), step, _SETTLING / self.settling)
+        moves = states.diff(dim=0) * (step / float(times[1] - times[0]))
+        rest, last, can_rest = _equilibrium(reference, design, states[-1], moves)
+        if reference.holds:
+            along = design.scheduled(A, B, reference.holds, last)
+        else:
+            along = design.steady(A, B)
+        gains = [Gains(K, G, along.learning) for K, G in zip(along.K, along.G, strict=True)]
+        identity = torch.eye(A.shape[-1]).to(A)
+        models = [(a - identity, b) for a, b in (*zip(A, B, strict=True), last)]
+        gains.append(design.steady(*last))
+        return Schedule(reference, design, models, gains, rest, can_rest, int((~can_rest).sum()))
+
+    def _saturation_test(
+        self, states: Tensor, inputs: Tensor, clip: Callable[[Tensor], Tensor]
+    ) -> Callable[[Tensor], bool]:
+        """Whether gains K `(P, m, n)` answer an ordinary error with more than the room there is."""
+        errors = _ORDINARY_ERROR * (states.amax(0) - states.amin(0)).flatten(0, -2).amax(0).cpu()
+        for state, spacing in self.spacings.items():
+            errors[state] = spacing
+        usual = inputs.flatten(0, -2).mean(0).cpu()  # such as the thrust that carries a drone
+
+        def saturates(K: Tensor) -> bool:
+            answers = (K * errors).mT.flatten(0, -2)
+            wanted = usual + torch.cat([answers, -answers])
+            return not torch.allclose(clip(wanted), wanted, atol=0)
+
+        return saturates
+
+
+def _equilibrium(
+    reference: Reference, design: Design, final: Tensor, moves: Tensor
+) -> tuple[tuple[Tensor, Tensor], tuple[Tensor, Tensor], Tensor]:
+    """Solve x⁺ = x by Gauss–Newton, for the input and for the states that the goals leave free.
+
+    It returns that state and input, A and B there, and which particles have such an equilibrium.
+    `moves` are the plan's changes of state in one hold, beside which the residual must be small.
+    """
+    motion, n, units = reference.motion, final.shape[-1], design.units.to(final)
+    is_free = final.new_tensor([i not in motion.boundary_conditions[-1].states for i in range(n)])
+    arriving = motion.control(reference.horizon)
+    x, u = final, arriving
+    for _ in range(8):
+        following, A, B = reference.last_hold(x, u)
+        A, B = design.scaled(A, B)
+        reach = torch.cat([(A - torch.eye(n).to(A)) * is_free, B], -1)
+        gain = least_energy_gain(
+            reach, reach @ reach.mT, reach.new_full((), 1e-12) * reach.square().max()
+        )
+        of_state, of_input = _times(gain, (x - following) / units).split([n, u.shape[-1]], -1)
+        x, u = x + of_state * units, u + of_input / math.sqrt(design.step)
+    residual = ((reference.last_hold(x, u)[0] - x) / units).norm(dim=-1)
+    rounding = 1e-9 * ((x / units).norm(dim=-1) + u.norm(dim=-1) * math.sqrt(design.step))
+    can_rest = residual <= 1e-3 * (moves / units).norm(dim=-1).max() + rounding
+    x, u = x.where(can_rest[..., None], final), u.where(can_rest[..., None], 0)
+    return (x, u), reference.last_hold(x, u.where(can_rest[..., None], arriving))[1:], can_rest
+
+
+def _times(matrices: Tensor, vectors: Tensor) -> Tensor:
+    """One matrix for all the rows, or one for each."""
+    return vectors @ matrices.mT if matrices.ndim == 2 else each_times(matrices, vectors)

@@ -1,0 +1,85 @@
+"""Where a constraint that cannot hold is excused, so that it can hold everywhere else.
+
+A start or a goal may itself break a constraint. Insisting on it there would make the search trade
+away the other constraints, for nothing. So, as in the elastic mode of SQP, the constraint is soft
+for those particles in a short window round that time: a fixed penalty pushes them out, and no
+multiplier grows. The window is doubled whenever it proves too short.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchslice.constraints.gauge import Gauge
+from torchslice.control.motion import Motion
+
+# The first and the widest window, as fractions of the plan's duration. A shorter first one would
+# lead particles out sooner, for more energy and more rounds.
+_FIRST_WINDOW, _WIDEST_WINDOW = 1 / 32, 1 / 4
+
+
+class Waivers:
+    """The excused rows of each constraint, by the time of their window.
+
+    With `may_add`, a particle that starts too near a constraint or too fast to keep it is excused
+    too, once the search has stalled on it.
+
+    Attributes:
+        window: How long before and after its time a constraint is soft.
+        cut_off: The rows that have no way round the obstacles, and so ignore them; or None.
+    """
+
+    def __init__(self, motion: Motion, *, may_add: bool = False) -> None:
+        self.start, self.may_add = motion.system.plan_start, may_add
+        self._duration = motion.system.horizon - self.start
+        self.window = _FIRST_WINDOW * self._duration
+        if (steps := motion.system.sample_times) is not None:
+            self.window = max(self.window, float(steps[1]))
+        self.cut_off: Tensor | None = None
+        self._none = torch.zeros_like(motion.starts[..., 0], dtype=torch.bool).flatten()
+        self._rows: dict[tuple[Gauge, float], Tensor] = {}
+
+    def __bool__(self) -> bool:
+        return bool(self._rows) or self.cut_off is not None
+
+    def add(self, gauge: Gauge, time: float, rows: Tensor) -> None:
+        """Excuse the rows with these indices."""
+        known = self._rows.get((gauge, time), self._none)
+        self._rows[gauge, time] = known.index_fill(0, rows.flatten(), True)
+
+    def softens(self, gauges: Sequence[Gauge], rows: Sequence[Tensor], times: Tensor) -> Tensor:
+        """Which samples are soft in the search. Of a pair's two `rows`, both must be excused."""
+        return self._within(self.window, gauges, rows, times)
+
+    def excuses(self, gauge: Gauge, rows: Sequence[Tensor], times: Tensor) -> Tensor:
+        """Which samples certification skips: all up to the search's first hard ones."""
+        is_excused = self._within(2 * self.window, [gauge], rows, times)
+        if gauge.kind == "wall" and self.cut_off is not None:
+            return is_excused | self.cut_off[rows[0]]
+        return is_excused
+
+    def relax(self, gauges: Sequence[Gauge], rows: Sequence[Tensor], times: Tensor) -> bool:
+        """Answer a search that has stalled on these hard samples. False if they are no waiver's."""
+        is_early = (times - self.start < 3 * self.window) & self.may_add
+        is_known = self._within(3 * self.window, gauges, rows, times)
+        if (is_new := is_early & ~is_known).any():
+            for gauge in gauges:
+                self.add(gauge, self.start, torch.cat([each[is_new] for each in rows]))
+            return True
+        if is_known.any() and self.window < _WIDEST_WINDOW * self._duration:
+            self.window *= 2
+            return True
+        return False
+
+    def _within(
+        self, window: float, gauges: Sequence[Gauge], rows: Sequence[Tensor], times: Tensor
+    ) -> Tensor:
+        found = torch.zeros((), dtype=torch.bool, device=times.device)
+        for (gauge, time), is_excused in self._rows.items():
+            if gauge in gauges:
+                is_near = (times - time).abs() < window
+                found = found | (is_near & is_excused[rows[0]] & is_excused[rows[-1]])
+        return found

@@ -1,0 +1,59 @@
+"""The last two steps of the pipeline, run again from where the swarm is.
+
+Each particle keeps its goals, so there is nothing to pair. The earlier motion is the warm start of
+both the trajectory solver and the constrained search.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchslice._core.times import clock_slack
+from torchslice.control.boundary import widths
+from torchslice.control.motion import Motion, met_values
+from torchslice.control.sampling import even_times, step_times
+from torchslice.planning.constrained.enforcement import Enforcer, Outcome
+
+# A goal is met within this fraction of the distance that the plan covers in that state.
+_MET = 1e-4
+
+
+def resume(motion: Motion, time: float, states: Tensor, enforcer: Enforcer) -> Outcome:
+    """Plan from `states` at `time` to those of a motion's boundary values that lie ahead."""
+    system = motion.system.starting_at(time)
+    # A clock that is a rounding error short of a keyframe has passed it.
+    passed = system.plan_start + clock_slack(system.horizon, math.inf)
+    ahead = tuple(each for each in motion.boundary_conditions if each.time > passed)
+    values = met_values(motion)[..., -sum(widths(ahead)) :]
+    free = system.trajectory_solver().solve(states.double(), ahead, values, motion)
+    return enforcer.enforce(free, motion)
+
+
+def judge_resumed(
+    earlier: Motion, motion: Motion, state_at: Callable[[float], Tensor]
+) -> tuple[Tensor, str | None]:
+    """Which particles met the earlier motion's goals, `(..., N)`, and what to say if any missed."""
+    conditions, n = motion.boundary_conditions, motion.starts.shape[-1]
+    with torch.no_grad():
+        steps = step_times(earlier)
+        path = earlier.states(even_times(earlier, 8) if steps is None else steps)
+        path = torch.cat([path, motion.starts[None]]).reshape(-1, n)
+        ranges = path.amax(0) - path.amin(0)
+        ranges = torch.maximum(ranges, 1e-2 * ranges.max())[None]
+        goals = met_values(earlier)[..., -sum(widths(conditions)) :]
+        reached = torch.cat([each.of(state_at(each.time)) for each in conditions], -1)
+        allowed = _MET * torch.cat([each.of(ranges) for each in conditions], -1)
+        allowed = allowed + 64 * torch.finfo(reached.dtype).eps * goals.abs().amax(-1, keepdim=True)
+        misses = (reached - goals).abs()
+        arrived = (misses <= allowed).all(-1)
+    if arrived.all():
+        return arrived, None
+    return arrived, (
+        f"{int((~arrived).sum())} of {arrived.numel()} particles do not reach their goals in the "
+        f"time that is left, and the worst misses by {misses.max():.3g}. Steer again from x, with "
+        "a longer horizon"
+    )
