@@ -137,4 +137,45 @@ def test_a_users_system_says_that_it_cannot_start_later():
         velocity = connect = None
 
     with pytest.raises(ValueError, match="Own connects states only from t = 0"):
-        Own().starting_at(0.5)
+        Own().trajectory_solver().starting_at(0.5)
+
+
+def test_a_trade_by_true_energies_does_not_send_particles_through_a_wall():
+    turn = torch.pi / 2
+    source = torch.tensor([[0, 1, -turn], [1.5, -1, turn]], dtype=torch.float64)
+    places = ts.Marginal(torch.tensor([[1.5, 1], [0, -1]], dtype=torch.float64), [0, 1])
+    wall = Obstacle.box([-torch.inf, -0.05], [torch.inf, 0.05])
+    unicycle = ts.NonlinearSystem.unicycle(4.0)
+    assert ts.steer(source, places, unicycle, times=1).assignment.tolist() == [1, 0]
+    path = ts.steer(source, places, unicycle, constraints=[wall], times=1)
+    assert path.assignment.tolist() == [0, 1]
+    assert path.feasible
+
+
+class Wrapper(ts.systems.System):
+    def __init__(self, plant):
+        self.plant, self.velocity = plant, plant.velocity
+        self.state_dimension, self.input_dimension = plant.state_dimension, plant.input_dimension
+
+    velocity = None
+
+    def connect(self, starts, goals):
+        return self.plant.connect(starts, goals)
+
+
+def test_a_users_system_may_hand_its_work_to_a_nonlinear_one():
+    ends = torch.tensor([[[0.0, 0, 0]], [[3, 2, 1]]], dtype=torch.float64)
+    assert ts.steer(*ends, Wrapper(ts.NonlinearSystem.unicycle()), times=1).converged
+
+
+def test_a_users_motion_on_a_linear_system_is_bent():
+    class Steady(Wrapper):
+        is_shot = True
+
+        def connect(self, starts, goals):
+            return ts.systems.Motion(self.plant, starts, lambda t: goals - starts)
+
+    system = Steady(ts.LinearSystem(torch.zeros(2, 2), torch.eye(2)))
+    path = ts.steer(SOURCE[:1], TARGET[:1], system, constraints=[BALL], times=1)
+    assert path.feasible
+    assert path.local_optimum

@@ -60,7 +60,7 @@ _CheckpointState = _find("torch.utils.checkpoint:_CheckpointFrame")
 def _unsupported(what: str, remedy: str) -> RuntimeError:
     return RuntimeError(
         f"torchslice cannot {what} on torch {torch.__version__}, whose internals it does not "
-        f"recognize. {remedy}, or install the torch that torchslice's constraints.txt names."
+        f"recognize. {remedy}, or install a torch from 2.6 to 2.14."
     )
 
 

@@ -1,4 +1,4 @@
-"""The gains of linear-quadratic regulators (LQR). Every feedback gain of the package is made here.
+"""The gains of linear-quadratic regulators (LQR). Every solver and policy that needs one asks here.
 
 With a cost on the input alone and a constraint on the final state, the Riccati equation has a
 solution in terms of the controllability Gramian W of the time that remains, and the feedback is

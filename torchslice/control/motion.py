@@ -134,7 +134,7 @@ class Motion(Stored):
             later = samples[(later / samples[1] - 1e-9).ceil().long()]
         moved = (each._replace(time=t) for each, t in zip(conditions, later.tolist(), strict=True))
         starts, values = (each.flatten(0, -2)[rows] for each in (self.starts, met_values(self)))
-        return system.starting_at(first).through(starts, tuple(moved), values)
+        return system.trajectory_solver().starting_at(first).through(starts, tuple(moved), values)
 
     def transformed_energies(self, times: Tensor) -> Iterator[Tensor]:
         """For each step of a grid, each particle's ∫|ż|² dt in the normalized coordinates."""

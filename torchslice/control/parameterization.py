@@ -6,7 +6,7 @@ an affine function of them,
     [x, u] = base + cᵀ response,
 
 exactly for a linear plant, and to first order for a nonlinear one. The coefficients are orthonormal
-in energy, so the cost is |c|² plus a constant and the search needs no preconditioner.
+in energy, so the search minimizes |c|² and needs no preconditioner.
 """
 
 from __future__ import annotations
@@ -96,6 +96,7 @@ class Parameterization(ABC):
 
     def fit_paths(self, columns: list[int], paths: Tensor) -> Tensor:
         """Coefficients with which those columns come near `paths` at the `nodes`."""
+        # A stiffer fit would follow the corners of a route, at an energy that the search must undo.
         return self.at(columns, self.nodes).fit(paths, 1e5)
 
     def restore(self, coefficients: Tensor) -> Tensor:

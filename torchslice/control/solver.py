@@ -10,6 +10,7 @@ ones `nonlinear.solver.ShootingSolver`. The base class serves a user's own `Syst
 
 from __future__ import annotations
 
+from copy import copy
 from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
@@ -25,16 +26,35 @@ if TYPE_CHECKING:
 
 
 class TrajectorySolver:
-    """Leaves the work to the system's own `connect` and `correction`.
-
-    Attributes:
-        finds_local_optima: Whether a quite different input may be cheaper than the one it finds.
-    """
-
-    finds_local_optima = False
+    """Leaves the work to the system's own `connect` and `correction`."""
 
     def __init__(self, system: System) -> None:
         self.system = system
+
+    @property
+    def finds_local_optima(self) -> bool:
+        """Whether a quite different input may be cheaper than the one that it finds."""
+        return self.system.is_shot
+
+    @property
+    def is_opaque(self) -> bool:
+        """Whether it knows the plant only through a user's own `connect`."""
+        return type(self) is TrajectorySolver
+
+    def starting_at(self, time: float) -> System:
+        """The system for plans that begin at `time`. The clock and the horizon stay as they are."""
+        system = self.system
+        if time == system.plan_start:
+            return system
+        if self.is_opaque:
+            raise ValueError(
+                f"{type(system).__name__} connects states only from t = 0, so it cannot plan from "
+                f"t = {time:g}. Describe it as a LinearSystem or a NonlinearSystem."
+            )
+        later = copy(system)
+        # A discrete plant's grid refuses a time between its steps.
+        later.plan_start = time and system.grid([0.0, time])[1].item()
+        return later
 
     def solve(
         self,
@@ -94,11 +114,17 @@ class TrajectorySolver:
         raise ValueError(self.why_rigid(motion))
 
     def pair_energies(self, motion: Motion) -> Any:
-        """What prices other pairings of particles and goals; None if a `Leg`'s metric does."""
+        """A solver of the trip from any start to any goal of this motion, to pair them by.
+
+        It is None where the energy of a trip is the squared distance in its `Leg`.
+        """
         return None
 
     def journeys(self, motion: Motion) -> Tensor | None:
-        """How far each boundary value travels `(p,)`, if the solver's error scales with that."""
+        """The size `(p,)` of the change in each boundary value; None for an exact solver.
+
+        A numerical solver misses its goals by a small fraction of that, which is no failure.
+        """
         return None
 
     def _require_whole_state(self, conditions: BoundaryConditions, starts: Tensor) -> None:
@@ -117,6 +143,6 @@ def with_feedforward(motion: Motion, correction: Feedback) -> Feedback:
     def feedback(t: float, x: Tensor, step: float | None) -> Tensor:
         hold = step if system.sample_times is None else None
         planned = mean_over_step(motion.control, t, hold, system.horizon, motion.breakpoints)
-        return planned + correction(t, x - motion.state(t), step)
+        return planned + correction(t, system.state_error(x, motion.state(t)), step)
 
     return feedback

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from copy import copy
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -39,9 +38,9 @@ class System(ABC):
     horizon: float = 1.0
     has_exact_metric: bool = False
     sample_times: Tensor | None = None
-    plan_start = 0.0  # the time at which its motions begin; see `starting_at`
-    # Released flags, which the library no longer reads.
-    is_shot = is_own_normal_form = False
+    plan_start = 0.0  # the time at which its motions begin; see `TrajectorySolver.starting_at`
+    is_shot = False  # whether `connect` finds only a local optimum
+    is_own_normal_form = False  # a released flag, which the library no longer reads
 
     # What a subclass defines.
 
@@ -69,8 +68,8 @@ class System(ABC):
             "correction(t, errors, step), or apply path.control(t) in open loop."
         )
 
-    # Its trajectory solver. The planner goes through the four methods after the first, so that a
-    # subclass may override one of them and leave the rest.
+    # Its trajectory solver. A plan from time 0 calls it through the four methods after the first,
+    # so that a subclass may override one of them and leave the rest.
 
     def trajectory_solver(self) -> TrajectorySolver:
         return TrajectorySolver(self)
@@ -109,20 +108,6 @@ class System(ABC):
     def snapshot(self) -> System:
         """The system as it is now, prepared for the many queries of one rollout."""
         return self
-
-    def starting_at(self, time: float) -> System:
-        """A snapshot whose motions begin at `time`. The clock and the horizon stay as they are."""
-        if time == self.plan_start:
-            return self
-        raise ValueError(
-            f"{type(self).__name__} connects states only from t = 0, so it cannot plan from "
-            f"t = {time:g}. Describe it as a LinearSystem or a NonlinearSystem."
-        )
-
-    def _copy_starting_at(self, time: float) -> Self:
-        later = copy(self)
-        later.plan_start = time
-        return later
 
     def stretched(self, factor: float) -> System | None:
         """The same plant over `factor` times the horizon, or None if that is not known."""

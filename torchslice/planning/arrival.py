@@ -24,7 +24,7 @@ class ArrivalVerdict(NamedTuple):
 def judge_frames(plan: Plan, state_at: Callable[[float], Tensor]) -> ArrivalVerdict:
     """Judge the states that were reached. The figures are the last frame's, the fault the first."""
     conditions, arrived, faults = plan.task.conditions, None, []
-    journeys = plan.task.plant.trajectory_solver().journeys(plan.motion)
+    journeys = plan.motion.system.trajectory_solver().journeys(plan.motion)
     for index, (each, condition) in enumerate(zip(plan.frames, conditions, strict=True)):
         reached = condition.of(state_at(condition.time))
         if journeys is not None:
@@ -42,7 +42,11 @@ def judge_frames(plan: Plan, state_at: Callable[[float], Tensor]) -> ArrivalVerd
 
 
 def _without_integration_error(plan: Plan, reached: Tensor, journey: Tensor) -> Tensor:
-    """Forgive a miss that is nothing beside the `journey`, and does not show in the formation."""
+    """Forgive a miss that is nothing beside the `journey`, and does not show in the formation.
+
+    The solver resolves about 1e-6 of a journey, so a tighter test would fail good plans. A looser
+    one would pass a formation that is visibly off.
+    """
     misses, spread = (reached - plan.goals).abs(), plan.task.arrival.scale.unsqueeze(-2)
     unseen = (misses <= 1e-2 * spread) | (spread <= 1e-6 * journey)
     return plan.goals.to(reached).where((misses <= 1e-5 * journey) & unseen, reached)

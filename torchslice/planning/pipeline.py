@@ -1,4 +1,4 @@
-"""Planning, as one pipeline of four steps. No step undoes the work of an earlier one.
+"""Planning, as one pipeline of four steps. In this order, none undoes an earlier one.
 
 1. Goals. Each particle gets a place in the target: `Slice`, `MatchColumns`, `Refine` and `Land`.
 2. Pairing. Particles trade those places to lower the energy: `Reassign`.
@@ -6,7 +6,11 @@
 4. Constraints. That input is bent until the constraints hold. It keeps the same goals.
 
 The first two are the `stages`, among which a user may put more, and run once for each keyframe.
-`replanning` runs the last two from any time, with an earlier motion as the warm start.
+A user's list may
+put goals after an input, which discards that input with a warning. A list with no `Reassign` still
+has the goals that our own stages chose paired round any obstacles, or some could be out of reach.
+
+`replanning` runs the last two steps from any time, with an earlier motion as the warm start.
 """
 
 from __future__ import annotations
@@ -64,8 +68,9 @@ def _run_stages(plan: Plan, stages: Sequence[Stage]) -> Plan:
     steps: list[Callable[[Plan], Plan]] = list(stages)
     ours = [index for index, stage in enumerate(stages) if isinstance(stage, _GOAL_STAGES)]
     if ours and not any(isinstance(stage, Reassign) for stage in stages):
-        # Goals that we chose must be paired round the obstacles, or some may be out of reach.
-        steps.insert(ours[-1] + 1, pair_by_routes)
+        steps.insert(
+            ours[-1] + 1, lambda plan: plan if plan.chosen_motion else pair_by_routes(plan)
+        )
     setter = None  # the user's stage whose input the plan has
     for step in steps:
         before, name = plan, type(step).__name__

@@ -129,7 +129,7 @@ class Plan:
                 f"goals must be a tensor with a row for each particle, {tuple(self.goals.shape)}, "
                 f"got {got}."
             )
-        changes = {"chosen_motion": None, "assignment": None, **changes}
+        changes = {"chosen_motion": None, "assignment": None, "is_routed": False, **changes}
         return replace(self, goals=goals.double(), **changes)
 
     def with_input(
@@ -199,7 +199,8 @@ class Plan:
 def reordered(plan: Plan, order: Tensor) -> Plan:
     """The plan in which particle i takes the goal of particle `order[i]`."""
     assignment = None if plan.assignment is None else plan.assignment.gather(-1, order)
-    return plan.with_goals(take_rows(plan.goals, order), assignment=assignment)
+    goals = take_rows(plan.goals, order)
+    return plan.with_goals(goals, assignment=assignment, is_routed=plan.is_routed)
 
 
 class Stage(Stored, ABC):

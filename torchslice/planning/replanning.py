@@ -24,7 +24,7 @@ _MET = 1e-4
 
 def resume(motion: Motion, time: float, states: Tensor, enforcer: Enforcer) -> Outcome:
     """Plan from `states` at `time` to those of a motion's boundary values that lie ahead."""
-    system = motion.system.starting_at(time)
+    system = motion.system.trajectory_solver().starting_at(time)
     # A clock that is a rounding error short of a keyframe has passed it.
     passed = system.plan_start + clock_slack(system.horizon, math.inf)
     ahead = tuple(each for each in motion.boundary_conditions if each.time > passed)

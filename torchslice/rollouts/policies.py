@@ -16,7 +16,6 @@ from torchslice._core.times import as_time, clock_slack, step_at
 from torchslice.constraints.base import Constraint, OnColumns
 from torchslice.constraints.separation import Separation
 from torchslice.control.motion import Motion
-from torchslice.control.solver import TrajectorySolver
 from torchslice.control.tracking.controller import Tracker
 from torchslice.laws.arrays import as_points
 from torchslice.laws.tables import Names, in_order
@@ -185,8 +184,8 @@ def plan_policy(
     arguments, states = (times, motion, columns, constraints, feasible), motion.starts.shape[-1]
     if tracking == "auto":
         # A user's own system has its own correction, and its velocity need not be differentiable.
-        is_ours = type(motion.system.trajectory_solver()) is not TrajectorySolver
-        tracks = bool(constraints) and is_ours and states <= _MOST_TRACKED
+        is_opaque = motion.system.trajectory_solver().is_opaque
+        tracks = bool(constraints) and not is_opaque and states <= _MOST_TRACKED
         return TrackingPolicy(*arguments, tracking=None) if tracks else GoalPolicy(*arguments)
     if tracking is not None and states > _MOST_TRACKED:
         raise ValueError(

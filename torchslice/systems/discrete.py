@@ -66,9 +66,6 @@ class DiscreteSnapshot(_InSteps, LinearSnapshot):
         steps = math.ceil(len(A) * factor - 1e-9)
         return DiscreteSystem(A[0], B[0], steps, edges[1], drift=drift[0]).snapshot()
 
-    def starting_at(self, time: float) -> System:
-        return super().starting_at(self.grid([0.0, time])[1].item() if time else 0.0)
-
     def velocity(self, t: float, x: Tensor, u: Tensor) -> Tensor:
         raise ValueError(
             "A DiscreteSystem moves in steps, so it has no velocity to integrate. "

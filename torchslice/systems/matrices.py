@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from torchslice._core.pickling import Stored
 from torchslice.control.motion import Motion
+from torchslice.control.solver import TrajectorySolver
 from torchslice.control.system import System
 from torchslice.systems import coefficients
 from torchslice.systems.snapshot import LinearSnapshot
@@ -39,11 +40,11 @@ class MatrixSystem(Stored, nn.Module, System):
     def linear(self, purpose: str) -> LinearSnapshot:
         return self.snapshot()
 
+    def trajectory_solver(self) -> TrajectorySolver:
+        return self.snapshot().trajectory_solver()
+
     def correction(self, t: float, errors: Tensor, step: float | None) -> Tensor:
         return self.snapshot().correction(t, errors, step)
-
-    def starting_at(self, time: float) -> System:
-        return self.snapshot().starting_at(time)
 
     def velocity(self, t: float, x: Tensor, u: Tensor) -> Tensor:
         return self.snapshot().velocity(t, x, u)

@@ -81,9 +81,6 @@ class NonlinearSnapshot(Stored, System):
     def trajectory_solver(self) -> ShootingSolver:
         return ShootingSolver(self, self.knots)
 
-    def starting_at(self, time: float) -> System:
-        return self._copy_starting_at(time)
-
     def stretched(self, factor: float) -> System:
         return NonlinearSnapshot(self.original, self.horizon * factor)
 
@@ -162,9 +159,6 @@ class NonlinearSystem(Stored, nn.Module, System):
 
     def snapshot(self) -> NonlinearSnapshot:
         return NonlinearSnapshot(self, self.horizon)
-
-    def starting_at(self, time: float) -> System:
-        return self.snapshot().starting_at(time)
 
     def velocity(self, t: float, x: Tensor, u: Tensor) -> Tensor:
         return self.snapshot().velocity(float(t), x.double(), u.double())

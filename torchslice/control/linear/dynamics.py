@@ -38,9 +38,6 @@ class LinearDynamics(Stored, System):
     def trajectory_solver(self) -> LinearSolver:
         return LinearSolver(self)
 
-    def starting_at(self, time: float) -> System:
-        return self._copy_starting_at(time)
-
     @abstractmethod
     def matrices(self, dimension: int) -> FrozenSystem:
         """The `FrozenSystem` of these dynamics, on states of this dimension."""

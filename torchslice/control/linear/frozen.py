@@ -4,8 +4,9 @@ From the transition matrix Φ and the controllability Gramian W(s, t), with G = 
 
     L = G^(−1/2),    z(t) = L Φ(T, t) x(t),    ż = C u with C = L Φ(T, t) B(t).
 
-z is the paper's normalized state. It stands still under no input, and moving it by d over the whole
-horizon costs at least |d|², so transport under squared distance in z minimizes energy.
+z is the paper's normalized state. With a drift c, z also has the offset that c will add by T. It
+stands still under no input, and moving it by d over the whole horizon costs at least |d|², so
+transport under squared distance in z minimizes energy.
 """
 
 from __future__ import annotations

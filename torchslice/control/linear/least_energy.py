@@ -5,7 +5,9 @@ jumps at each condition. Both the costate and the state are linear in a particle
 (start, boundary values, 1). A forward pass over the cells of the Riccati recursion finds those
 linear maps once, and a whole swarm then takes one matrix product for each time.
 
-With R M Rᵀ = I at the start, the displacement z = R (E (values, 1) − F x₀) has the energy |z|².
+The recursion (see `riccati`) states the conditions as F x + M μ = E (values, 1), where F carries
+the state to them, M is their Gramian, E selects their values, and λ = Fᵀ μ. Across a cell, x ← Φ x
++ W λ. For any R with R M Rᵀ = I at the start, z = R (E (values, 1) − F x₀) has the energy |z|².
 """
 
 from __future__ import annotations
@@ -55,7 +57,8 @@ class LeastEnergyMaps(Stored):
         for transition, gramian, offset, F, M, E, rescaling in cells:
             costates.append(F.mT @ multiplier)
             state = transition @ state + gramian @ F.mT @ of_data + pad(offset, (count - 1, 0))
-            # This is zero but for rounding, which an unstable mode would go on to magnify.
+            # This residual of the conditions is zero but for rounding, which an unstable mode would
+            # go on to magnify. So the state and the multipliers are projected back onto them.
             slip = pad(E, (n, 0)) - F @ state - M @ of_data
             state = state + riccati.scale[:, None] * F.mT @ slip
             states.append(state)

@@ -3,11 +3,12 @@
 Take waypoints at the boundary conditions and at even times between them. Each state that is free
 at a waypoint spans one direction of the null space: the minimum-energy input that moves it alone.
 For a double integrator these are the cubic Hermite splines. A QR factorization makes them
-orthonormal in energy, and they are orthogonal to the minimum-energy motion, so
+orthonormal in energy, and they are orthogonal to the minimum-energy input u₀, so
 
     u = u₀ + Σ cᵢ uᵢ    costs    ∫|u₀|² dt + |c|².
 
-The boundary conditions then hold for every c, and all the particles share one basis.
+The boundary conditions then hold for every c, and all the particles share one basis. If u₀ is
+instead an input that a stage has set, |c|² is the squared distance from that input.
 """
 
 from __future__ import annotations

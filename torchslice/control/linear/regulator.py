@@ -1,6 +1,7 @@
 """The finite-horizon LQR that meets a linear plant's boundary conditions at the least energy.
 
-From the rows F x + M μ = E (values, 1) of the Riccati recursion at time t, the feedback is
+At time t, let F carry the state to the conditions ahead under no input, let M be their Gramian, and
+let E select their values (see `riccati`). The feedback is
 
     u = (F B)ᵀ M⁺ (E (values, 1) − F x) = V (values, 1) − K x.
 

@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 
 # How much a mode may grow in one cell. More would mean fewer cells, and fewer digits kept.
 _MOST_GROWTH = 100.0
-_MOST_CELLS = 8192
+_MOST_CELLS = 8192  # each is one step of a Python loop, so this bounds the time
 # A unit move that costs more than this keeps under four digits.
 _MOST_COST = 1e13
 

@@ -1,11 +1,11 @@
 """A linear system on a time grid, as the paper's rollouts step it.
 
-In step k the feedback commands a velocity c of the normalized state, and the plant moves by
+In step k, of length h, the feedback commands a velocity v of the normalized state. Then
 
-    x⁺ = Φₖ x + Rₖ c h,    for the energy h² E[cᵀ Eₖ c].
+    x⁺ = Φ x + R v h + the drift's offset,    for the energy h² · mean of vᵀ C v.
 
-The matrices come from a `Realization`. They are put on the particles' device beforehand, so that a
-step neither waits for it nor uploads to it.
+Φ, R and C are a `Realization`'s transitions, pushes and costs. They are put on the particles'
+device beforehand, so that a step neither waits for it nor uploads to it.
 """
 
 from __future__ import annotations

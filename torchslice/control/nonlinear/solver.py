@@ -36,8 +36,6 @@ from torchslice.control.system import System
 class ShootingSolver(TrajectorySolver):
     """`knots` is the number of pieces of the input on each leg, or None to choose it."""
 
-    finds_local_optima = True
-
     def __init__(self, system: System, knots: int | None) -> None:
         super().__init__(system)
         self.knots = knots

@@ -3,7 +3,9 @@
 Each iteration projects the goals and the target on some directions θ, finds the monotone 1-D map
 T_θ on each, and takes the paper's full step
 
-    x ← x + step · mean over θ of (T_θ(θ·x) − θ·x) θ.
+    x ← x + mean over θ of (T_θ(θ·x) − θ·x) θ / λ,
+
+where λ, about 1/n, is the largest eigenvalue of the mean of θ θᵀ.
 
 The iteration only chooses the goals; the particles then go straight to them. It needs no more of
 the target than its 1-D quantiles, so it serves distributions, weights and shards. A plan that lands

@@ -65,7 +65,10 @@ def pair_across_keyframes(plan: Plan) -> Plan:
 
 
 def _shared_part(x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-    """Both clouds in the few directions in which both vary, which alone decide their pairing."""
+    """Both clouds in the few directions in which both vary, which alone decide their pairing.
+
+    Only the products x·y depend on the pairing. A truncated SVD writes those in few coordinates.
+    """
     x, y = x - x.mean(-2, keepdim=True), y - y.mean(-2, keepdim=True)
     factors = torch.linalg.qr(x, mode="r").R, torch.linalg.qr(y, mode="r").R
     left, values, right = torch.linalg.svd(factors[0] @ factors[1].mT)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from torchslice._core.numerics import has_values
 from torchslice.planning.pairing.energies import pair_by_energies
 from torchslice.planning.pairing.keyframes import pair_across_keyframes
-from torchslice.planning.pairing.routes import pair_by_routes
+from torchslice.planning.pairing.routes import blocked_legs, pair_by_routes
 from torchslice.planning.plan import Plan, Stage
 from torchslice.transport.assignment.matching import has_even_weights
 
@@ -31,11 +31,13 @@ class Reassign(Stage):
         may_trade = has_values(task.starts) and has_even_weights(task.source)
         plan = pair_by_routes(plan)
         if solver.finds_local_optima:
-            if may_trade and not plan.is_routed:
-                return pair_by_energies(plan, solver.pair_energies(plan.motion))
+            energies = may_trade and not plan.is_routed and solver.pair_energies(plan.motion)
+            # The cheapest trips in free space may cross a wall that the first ones did not.
+            plan = pair_by_routes(pair_by_energies(plan, energies)) if energies else plan
             return replace(plan, chosen_motion=plan.motion)  # the next keyframe's warm start
         is_last = len(plan.frames) == len(task.conditions) > 1 and task.source.size > 1
         landed = all(each.assignment is not None for each in plan.frames)
         if is_last and landed and may_trade and task.plant.has_exact_metric:
-            return pair_across_keyframes(plan)
+            traded = pair_across_keyframes(plan)
+            return traded if blocked_legs(traded) <= blocked_legs(plan) else plan
         return plan

@@ -4,7 +4,8 @@ At a steady pace, energy grows with the square of a trip's length. So a pair cos
 
     its energy with no obstacles + (route's length² − straight line's length²),
 
-with both terms in units of squared length. The routes come from a probabilistic roadmap.
+with both terms in units of squared length. Under a separation only half of the second counts. The
+routes come from a probabilistic roadmap.
 """
 
 from __future__ import annotations
@@ -36,10 +37,7 @@ _PASSES = 4
 def pair_by_routes(plan: Plan) -> Plan:
     """If an obstacle blocks the last leg, the plan with its goals permuted and `is_routed` set."""
     task = plan.task
-    has_walls = any(gauge.kind == "wall" for gauge in task.gauges)
-    if plan.chosen_motion is not None:
-        return plan
-    if not has_walls or task.source.size == 1 or not has_even_weights(task.source):
+    if not _has_walls(plan) or task.source.size == 1 or not has_even_weights(task.source):
         return plan
     motion = plan.motion  # which the plan keeps, so it is made in the caller's gradient mode
     with own_gradients():
@@ -47,11 +45,29 @@ def pair_by_routes(plan: Plan) -> Plan:
     return plan if order is None else replace(reordered(plan, order), is_routed=True)
 
 
+def blocked_legs(plan: Plan) -> set[int]:
+    """The legs on which an obstacle is in the way of some particle."""
+    if not _has_walls(plan):
+        return set()
+    motion = plan.motion
+    with own_gradients():
+        times, space = _free_space(plan, motion)
+        paths, legs = free_paths(motion, space, times), enumerate(legs_of(motion, times))
+        return {j for j, (first, last) in legs if is_blocked(paths[:, first : last + 1], space)}
+
+
+def _has_walls(plan: Plan) -> bool:
+    return any(gauge.kind == "wall" for gauge in plan.task.gauges)
+
+
+def _free_space(plan: Plan, motion: Motion) -> tuple[Tensor, FreeSpace]:
+    states = motion.states(times := looking_times(motion)).flatten(0, -2)
+    return times, FreeSpace(plan.task.gauges, states.amax(0) - states.amin(0))
+
+
 def _batch_order(plan: Plan, motion: Motion) -> Tensor | None:
     task = plan.task
-    times, given = looking_times(motion), motion.boundary_conditions[-1].states
-    states = motion.states(times).flatten(0, -2)
-    space = FreeSpace(task.gauges, states.amax(0) - states.amin(0))
+    (times, space), given = _free_space(plan, motion), motion.boundary_conditions[-1].states
     if not set(space.columns) <= set(given) or not space.size:
         return None
     first, last = legs_of(motion, times)[-1]

@@ -27,8 +27,9 @@ from torchslice.control.sampling import (
 )
 
 _NODES = 12  # on a piece; more would mean fewer pieces, but looser hulls
-_FEWEST_PIECES = 8
-_MOST_PIECES = 8192
+# The pieces to begin with, which fewer would only halve, and the most, which bounds the time.
+_FEWEST_PIECES, _MOST_PIECES = 8, 8192
+# The samples that are taken at once, which bounds the memory.
 _VALUES_AT_ONCE = 1 << 22
 # As fractions of a column's range: the error to aim for, and the most that may be a solver's noise.
 _PRECISION = 1e-10

@@ -24,13 +24,14 @@ from torchslice.constraints.neighbours import closest_pair, dot, near_chords
 from torchslice.planning.constrained.certification.bezier import BezierCurves, along, halves
 from torchslice.planning.constrained.waivers import Waivers
 
-_AT_ONCE = 1 << 16
+_AT_ONCE = 1 << 16  # pieces; more would take fewer calls, and more memory
 # A margin is found to the first fraction of itself, or after so much work to the second.
 _FINE, _COARSE, _FINE_WORK = 1e-4, 0.2, 300_000
 # Past this much work, or this depth, what is not proved is reported as its bound.
 _MOST_WORK, _DEEPEST = 10_000_000, 44
 # With no bound on its slope, a slack is scanned in so many pieces, of so many steps each.
 _SCANNED, _SCANS = 128, 32
+# The pieces of the horizon on which near pairs are listed. More mean more lists, each shorter.
 _PAIR_SLICES = 32
 
 

@@ -157,11 +157,14 @@ def _walk(corners: Tensor, progress: Tensor, separation: float | None) -> Tensor
     walked = length * (
         progress if separation is None else _queued(corners, arcs, progress, separation)
     )
+    # Give each corner the nearest sample, a different one for each and in order, with room left
+    # for the corners after it.
     order = torch.arange(arcs.shape[1], device=arcs.device)
     after = ((arcs < length).sum(1, keepdim=True) - order).clamp_min(0)
     places = (walked[:, None] - arcs[..., None]).abs().argmin(-1)
     places = torch.minimum((places - order).cummax(1).values + order, last - after).clamp_min(0)
     places = torch.where(after > 0, places, last)
+    # Clamp every sample between the corners before and after it, which puts those on their corners.
     least = torch.zeros_like(walked).scatter_reduce(1, places, arcs, "amax").cummax(1).values
     most = length.expand_as(walked).scatter_reduce(1, places, arcs, "amin")
     return interpolate(walked.clamp(least, most.flip(1).cummin(1).values.flip(1)), arcs, corners)
