@@ -48,7 +48,7 @@ _PROGRESS, _GROWTH, _JAMMED_GROWTH = 0.6, 2.5, 1.22
 # Stiffnesses. A warm start, whose paths have their shape, begins at _WARM. Above _CROWDED, contacts
 # shape the paths more than the energy does. A term that makes no progress above _STALLED, or is
 # still far off above _STIFF, will not be met. Above _STIFFEST, L-BFGS makes no more progress.
-_WARM, _CROWDED, _STALLED, _STIFF, _STIFFEST = 200.0, 500.0, 2e3, 1e5, 3e6
+_WARM, _CROWDED, _STALLED, _STIFF, _STIFFEST = 2e3, 500.0, 2e3, 1e5, 3e6
 _FIRMER_WALLS = 8  # times the separation's stiffness, since a whole crowd may press on one particle
 # A round has settled when it changes the energy by less than this fraction.
 _SETTLED = 1e-3
@@ -202,6 +202,8 @@ class _Attempt:
             is_settled |= self.problem.guess is not None
             if is_settled and all(term.shortfall < _MET for term in self.terms):
                 motion, certificates = self._result()
+                if checks and self._waive_unavoidable(certificates):
+                    motion, certificates = self._result()
                 if all_hold(certificates) or (checks := checks + 1) == _CHECKS:
                     return motion, certificates
                 self._back_off_further(certificates)
@@ -233,7 +235,9 @@ class _Attempt:
         self.problem.count(steps)
 
     def _is_jammed(self) -> bool:
-        """Whether a crowd still overlaps under a stiff penalty."""
+        """Whether a crowd still overlaps under a stiff penalty. A warm start is not tangled."""
+        if self.problem.guess is not None:
+            return False
         return any(term.stiffness >= _CROWDED and term.shortfall > _JAMMED for term in self.pairs)
 
     def _stiffen(self, before: list[float]) -> bool:
@@ -242,15 +246,11 @@ class _Attempt:
         `before` holds the terms' shortfalls in the last round.
         """
         missed = [(t, b) for t, b in zip(self.terms, before, strict=True) if t.shortfall > _MET]
-        states = self.problem.motion.starts.shape[-1]
-        for term, earlier in missed:
-            is_stalled = term.stiffness > _STALLED and term.shortfall > max(1, 0.8 * earlier)
-            # No start is a reason to exceed a limit on the input.
-            if is_stalled and min(term.gauges[0].columns) < states and term.ask_for_waiver():
-                self._make_terms(self.walls)  # The multipliers grew against the impossible.
-                for each in self.terms:
-                    each.prepare(self.coefficients)
-                return True
+        if any(self._is_waived(term, earlier) for term, earlier in missed):
+            self._make_terms(self.walls)  # The multipliers grew against the impossible.
+            for term in self.terms:
+                term.prepare(self.coefficients)
+            return True
         # Limits alone are convex: what a stiffer penalty leaves unchanged cannot be mended.
         is_convex = all(each.gauges[0].shape == "concave" for each in self.terms)
         for term, earlier in missed if is_convex else ():
@@ -271,6 +271,28 @@ class _Attempt:
             firm = min(_FIRMER_WALLS * max(term.stiffness for term in self.pairs), _STIFFEST)
             self.walls.stiffness = max(self.walls.stiffness, firm)
         return True
+
+    def _is_waived(self, term: Penalty, earlier: float) -> bool:
+        """Ask for a waiver, or a wider one, for a term that has stalled."""
+        is_stalled = term.stiffness > 10 * _STALLED and term.shortfall > max(1, 0.9 * earlier)
+        if not (is_stalled and self._reads_states(term.gauges[0])):
+            return False
+        waivers, violations = self.problem.waivers, term.violations()
+        return waivers.add_early(*violations) or waivers.widen(*violations)
+
+    def _reads_states(self, gauge: Gauge) -> bool:
+        """If not, it is never waived: no start is a reason to exceed a limit on the input."""
+        return min(gauge.columns) < self.problem.motion.starts.shape[-1]
+
+    def _waive_unavoidable(self, certificates: list[Certificate]) -> bool:
+        """Excuse violations on the first step, where a path cannot yet be moved."""
+        waivers, first_step, is_new = self.problem.waivers, self.parameterization.nodes[1], False
+        for each in certificates:
+            if not each.holds and self._reads_states(each.gauge):
+                rows = ((each.least < -each.rounding) & (each.times < first_step)).nonzero()[:, 0]
+                pairs = [rows, each.others[rows]]
+                is_new |= waivers.add_early([each.gauge], pairs, each.times[rows])
+        return is_new
 
     def _back_off_further(self, certificates: list[Certificate]) -> None:
         """The samples missed something, so those particles must leave more room."""

@@ -25,7 +25,7 @@ class Waivers:
     """The excused rows of each constraint, by the time of their window.
 
     With `may_add`, a particle that starts too near a constraint or too fast to keep it is excused
-    too, once the search has stalled on it.
+    too, once the search has failed on it.
 
     Attributes:
         window: How long before and after its time a constraint is soft.
@@ -61,18 +61,21 @@ class Waivers:
             return is_excused | self.cut_off[rows[0]]
         return is_excused
 
-    def relax(self, gauges: Sequence[Gauge], rows: Sequence[Tensor], times: Tensor) -> bool:
-        """Answer a search that has stalled on these hard samples. False if they are no waiver's."""
-        is_early = (times - self.start < 3 * self.window) & self.may_add
-        is_known = self._within(3 * self.window, gauges, rows, times)
-        if (is_new := is_early & ~is_known).any():
-            for gauge in gauges:
-                self.add(gauge, self.start, torch.cat([each[is_new] for each in rows]))
-            return True
-        if is_known.any() and self.window < _WIDEST_WINDOW * self._duration:
-            self.window *= 2
-            return True
-        return False
+    def add_early(self, gauges: Sequence[Gauge], rows: Sequence[Tensor], times: Tensor) -> bool:
+        """Excuse the violations that come too soon after the start. False if none is new."""
+        is_new = (times - self.start < 2 * self.window) & self.may_add
+        is_new = is_new & ~self._within(2 * self.window, gauges, rows, times)
+        for gauge in gauges if is_new.any() else ():
+            self.add(gauge, self.start, torch.cat([each[is_new] for each in rows]))
+        return bool(is_new.any())
+
+    def widen(self, gauges: Sequence[Gauge], rows: Sequence[Tensor], times: Tensor) -> bool:
+        """Double the window, if some of these violations lie just beyond it."""
+        if self.window >= _WIDEST_WINDOW * self._duration:
+            return False
+        is_near = bool(self._within(3 * self.window, gauges, rows, times).any())
+        self.window *= 2 if is_near else 1
+        return is_near
 
     def _within(
         self, window: float, gauges: Sequence[Gauge], rows: Sequence[Tensor], times: Tensor

@@ -67,11 +67,11 @@ class Penalty(ABC):
         """Raise the penalty, after a round that did not shrink the violation enough."""
         self.stiffness = min(growth * self.stiffness, most)
 
-    def ask_for_waiver(self) -> bool:
-        """Whether the waivers were relaxed for the slacks that are still negative."""
+    def violations(self) -> tuple[list[Gauge], list[Tensor], Tensor]:
+        """The gauges, and the rows and times of the hard slacks that are still negative."""
         shortfalls, *places = self._samples
         *rows, times = (each.expand_as(shortfalls)[shortfalls > 1] for each in places)
-        return self.waivers.relax(self.gauges, rows, times)
+        return self.gauges, rows, times
 
     def _set(
         self,
