@@ -13,7 +13,7 @@ instead an input that a stage has set, |c|² is the squared distance from that i
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
@@ -113,6 +113,10 @@ class WaypointMotion(LeastEnergyMotion):
 
     def feedback(self, t: float, x: Tensor, step: float | None) -> Tensor:
         return Motion.feedback(self, t, x, step)
+
+    def transformed_energies(self, times: Tensor) -> Iterator[Tensor]:
+        # The closed form integrates a matrix over all pairs of waypoints, which is far slower.
+        return Motion.transformed_energies(self, times)
 
 
 class NullSpaceParameterization(Parameterization):
