@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from torchslice.flow import SlicedFlow
     from torchslice.gaussian.rollout import GaussianRollout
     from torchslice.laws.cloud import Cloud
-    from torchslice.laws.targets import Keyframes, Marginal
+    from torchslice.laws.targets import Keyframes, Marginal, Paired
     from torchslice.rollouts.feedback import IntegratorRollout, LTVRollout
     from torchslice.rollouts.planned import PlannedRollout, steer
     from torchslice.rollouts.trajectory import Trajectory
@@ -48,6 +48,7 @@ __all__ = [
     "LinearSystem",
     "Marginal",
     "NonlinearSystem",
+    "Paired",
     "PlannedRollout",
     "SlicedControllerLayer",
     "SlicedDiscrepancy",
@@ -84,6 +85,7 @@ _HOMES = {
     "LinearSystem": "systems",
     "Marginal": "laws.targets",
     "NonlinearSystem": "systems",
+    "Paired": "laws.targets",
     "PlannedRollout": "rollouts.planned",
     "SlicedControllerLayer": "controller",
     "SlicedDiscrepancy": "slicing.discrepancy",

@@ -67,6 +67,7 @@ STORED_NAMES = {
     "NonlinearDynamics": "systems.nonlinear.NonlinearSnapshot",
     "NonlinearSystem": "systems.nonlinear.NonlinearSystem",
     "Obstacle": "constraints.obstacles.Obstacle",
+    "Paired": "laws.targets.Paired",
     "Pendulum": "systems.presets.Pendulum",
     "Pin": "control.boundary.BoundaryCondition",
     "PinnedMotion": "control.linear.least_energy.LeastEnergyMotion",

@@ -29,6 +29,7 @@ class Gauge:
         lipschitz: A bound on its slope. With None, it is estimated from gradients.
         size: The limit or the distance, of which the planner keeps a small fraction to spare.
         extent: The corners `(2, columns)` of a box round a wall, or of the region allowed.
+        precision: The relative rounding of the user's points, by which they may break it.
     """
 
     name: str
@@ -39,6 +40,7 @@ class Gauge:
     lipschitz: float | None = None
     size: float | None = None
     extent: Tensor | None = None
+    precision: float = 0.0
 
     def slack(self, values: Tensor) -> Tensor:
         """The least slack among the faces, `(...)`."""

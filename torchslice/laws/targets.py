@@ -1,4 +1,4 @@
-"""Targets that fix only some states, or that come at several times."""
+"""Targets that name each particle's goal, fix only some states, or come at several times."""
 
 from __future__ import annotations
 
@@ -14,6 +14,33 @@ from torchslice._core.shards import Shards
 from torchslice.laws.cloud import Cloud, as_shard
 from torchslice.laws.pairs import checked_pair
 from torchslice.laws.reading import read_law
+
+
+class Paired(Stored):
+    """A target in which row i is the goal of particle i. No stage of ours pairs them otherwise.
+
+    It may be a whole target, a keyframe's, or the law of a `Marginal`.
+
+    >>> from torchslice import steer
+    >>> places = torch.tensor([[0.0], [1.0]])
+    >>> steer(places, Paired(places.flip(0))).final.flatten()
+    tensor([1., 0.])
+    """
+
+    def __init__(self, points: Any) -> None:
+        if isinstance(points, Paired | Marginal | Keyframes):
+            raise ValueError(
+                f"Paired holds points, got a {type(points).__name__}. Put it inside, as in "
+                "Marginal(Paired(points), states) or Keyframes({time: Paired(points)})."
+            )
+        if as_shard(points, "Paired's points").weights is not None:
+            raise ValueError(
+                "Paired takes no weights: each goal has its particle's. Pass the points alone."
+            )
+        self.points = points
+
+    def __repr__(self) -> str:
+        return "Paired(...)"
 
 
 class Marginal(Stored):
@@ -38,7 +65,7 @@ class Marginal(Stored):
         listed = as_list(states, "states")
         self.law = law
         self.states = tuple(check_count(state, "Each of states", 0) for state in listed)
-        dimension = read_law(law, "The Marginal's law").dimension
+        dimension = read_law(_unpaired(law), "The Marginal's law").dimension
         if not len(set(self.states)) == len(self.states) == dimension:
             raise ValueError(
                 f"states must name a different state for each of the law's {dimension} columns, "
@@ -86,6 +113,11 @@ class Frame(NamedTuple):
     time: float | None
     states: tuple[int, ...]
     law: Any
+    is_paired: bool = False
+
+
+def _unpaired(law: Any) -> Any:
+    return law.points if isinstance(law, Paired) else law
 
 
 def frames_of(target: Any, dimension: int) -> list[Frame]:
@@ -93,9 +125,11 @@ def frames_of(target: Any, dimension: int) -> list[Frame]:
     frames = []
     for time, law in target.targets.items() if isinstance(target, Keyframes) else [(None, target)]:
         if not isinstance(law, Marginal):
-            frames.append(Frame(time, tuple(range(dimension)), law))
+            frames.append(
+                Frame(time, tuple(range(dimension)), _unpaired(law), isinstance(law, Paired))
+            )
         elif max(law.states) < dimension:
-            frames.append(Frame(time, law.states, law.law))
+            frames.append(Frame(time, law.states, _unpaired(law.law), isinstance(law.law, Paired)))
         else:
             raise ValueError(
                 f"The Marginal names state {max(law.states)}, but the source has only the states 0 "
@@ -106,7 +140,7 @@ def frames_of(target: Any, dimension: int) -> list[Frame]:
 
 def checked_frames(source: Any, target: Any, shards: Shards) -> tuple[Cloud, list[Frame]]:
     """Like `checked_pair`, for any target. The source takes the batch shape and dtype of all."""
-    if not isinstance(target, Marginal | Keyframes):
+    if not isinstance(target, Paired | Marginal | Keyframes):
         cloud, law = checked_pair(source, target, shards, values=True)
         return cloud, frames_of(law, cloud.dimension)
     whole = as_shard(source, "source")
@@ -117,6 +151,7 @@ def checked_frames(source: Any, target: Any, shards: Shards) -> tuple[Cloud, lis
             part.columns = tuple(whole.columns[state] for state in frame.states)
         try:
             part, law = checked_pair(part, frame.law, shards, values=True)
+            law = _with_weights_of(part, law) if frame.is_paired else law
         except ValueError as error:
             if frame.time is None:
                 raise
@@ -127,3 +162,12 @@ def checked_frames(source: Any, target: Any, shards: Shards) -> tuple[Cloud, lis
         frames.append(frame._replace(law=law))
     dtypes = [cloud.points.dtype if isinstance(f.law, Cloud) else torch.float64 for f in frames]
     return cloud, [f._replace(law=f.law.to(dtype)) for f, dtype in zip(frames, dtypes, strict=True)]
+
+
+def _with_weights_of(source: Cloud, goals: Any) -> Cloud:
+    if goals.size != source.size:
+        raise ValueError(
+            f"Paired has {goals.size} goals, but the source has {source.size} particles. Give one "
+            "row for each, in the source's order."
+        )
+    return source.with_points(goals.points.expand_as(source.points))

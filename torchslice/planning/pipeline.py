@@ -58,10 +58,19 @@ def make_plan(
         guess = plans[-1].chosen_motion if plans else None
         leg = system.leg(starts, conditions[:count], earlier, guess)
         part = source.with_points(conditions[count - 1].of(source.points))
-        task = make_task(leg, part, frame.law, earlier=plans, **whole)
-        plans = _run_stages(Plan(task, task.drifted), stages).frames
+        task = make_task(leg, part, frame, earlier=plans, **whole)
+        plans = _run_stages(_first_plan(task), stages).frames
     outcome = enforcer.enforce(plans[-1].motion)
     return replace(plans[-1], chosen_motion=outcome.motion), outcome
+
+
+def _first_plan(task: Task) -> Plan:
+    """Each particle coasts, or goes to the goal that `Paired` gave it."""
+    if not (task.landing.is_paired and isinstance(task.target, Cloud)):
+        return Plan(task, task.drifted)
+    goals = task.target.points.to(torch.float64, copy=True)
+    rows = torch.arange(task.source.size, device=goals.device).expand(goals.shape[:-1])
+    return Plan(task, goals, assignment=rows)
 
 
 def _run_stages(plan: Plan, stages: Sequence[Stage]) -> Plan:

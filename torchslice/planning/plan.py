@@ -33,6 +33,7 @@ class LandChoice(NamedTuple):
     lands: bool
     may_land: bool
     remedy: str
+    is_paired: bool = False  # whether the user has said which row each particle takes
 
 
 class Task:

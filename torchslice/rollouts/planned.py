@@ -12,14 +12,13 @@ from torchslice._core.progress import progress_bar
 from torchslice._core.times import grid_end
 from torchslice.constraints.base import Constraint, checked_constraints
 from torchslice.laws.cloud import Cloud
-from torchslice.laws.reading import Law
 from torchslice.laws.targets import Frame, checked_frames
 from torchslice.planning.arrival import judge_frames
 from torchslice.planning.constrained.enforcement import Enforcer, Outcome
 from torchslice.planning.goals.landing import check_land, choose_landing
 from torchslice.planning.keyframes import conditions_of, with_keyframe_times
 from torchslice.planning.pipeline import default_stages, make_plan
-from torchslice.planning.plan import Plan, Stage, Task, checked_stages
+from torchslice.planning.plan import LandChoice, Plan, Stage, Task, checked_stages
 from torchslice.rollouts.applied import AppliedMotion
 from torchslice.rollouts.loop import ParticleRollout, record
 from torchslice.rollouts.policies import Policy, check_tracking, plan_policy
@@ -113,9 +112,11 @@ class PlannedRollout(ParticleRollout):
             enforcer = Enforcer(constraints, system, source, self.discrepancy.shards, count)
             options = self.discrepancy, self.tolerance, self.max_iterations, self._call, count
 
-            def task(leg: System, part: Cloud, law: Law, **whole: Any) -> Task:
-                landing = choose_landing(self.land, part, law, self.discrepancy, stages)
-                return Task(leg, part, law, *options, landing, **whole)
+            def task(leg: System, part: Cloud, frame: Frame, **whole: Any) -> Task:
+                landing = LandChoice(True, True, "", is_paired=True)
+                if not frame.is_paired:
+                    landing = choose_landing(self.land, part, frame.law, self.discrepancy, stages)
+                return Task(leg, part, frame.law, *options, landing, **whole)
 
             return make_plan(system, source, frames, stages, enforcer, task)
 
@@ -179,8 +180,8 @@ def steer(
     """Steer `source` to `target` at nearly the least energy: `PlannedRollout` with its defaults.
 
     The laws may be tensors, NumPy arrays or `Cloud`s, and the target also a Gaussian or a mixture,
-    a `Marginal` or `Keyframes`. `seed` fixes the directions of a plan that does not land, and
-    `PlannedRollout` describes the other arguments.
+    `Paired`, a `Marginal` or `Keyframes`. `seed` fixes the directions of a plan that does not land,
+    and `PlannedRollout` describes the other arguments.
 
     >>> import torch
     >>> source = torch.randn(500, 2)

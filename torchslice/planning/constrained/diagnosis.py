@@ -15,11 +15,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchslice._core.times import as_times
 from torchslice.constraints.base import spelled
 from torchslice.constraints.gauge import Gauge
 from torchslice.constraints.neighbours import closest_pair, near_pairs
-from torchslice.control.boundary import times_of, whole_state
+from torchslice.control.boundary import whole_state
 from torchslice.control.motion import Motion, met_values
 from torchslice.planning.constrained.augmented_lagrangian import Problem, short_search, solve
 from torchslice.planning.constrained.certification.bezier import BezierCurves
@@ -54,6 +53,8 @@ def breach(certificate: Certificate, motion: Motion) -> str:
     row = int(certificate.least.argmin())
     who, time = particle(row, motion, int(certificate.others[row])), float(certificate.times[row])
     name, least = certificate.gauge.name, certificate.least[row]
+    if certificate.touches:
+        return f"{name} is touched by {who} at t = {time:.4g}, and a seam is no way through"
     if least >= -certificate.rounding:
         return f"{name} could not be proved for {who}, near t = {time:.4g}"
     return f"{name} is broken by {-least:.3g}, by {who} at t = {time:.4g}"
@@ -81,9 +82,8 @@ def broken_boundaries(
     """The starts and goals that break a constraint."""
     begins = motion.system.plan_start
     conditions = (*whole_state(begins, motion.starts.shape[-1]), *motion.boundary_conditions)
-    states = motion.states(as_times(times_of(conditions)))
     places = {conditions[-1].time: "goal", begins: "start"}
-    for (time, given), x in zip(conditions, states.flatten(1, -2), strict=True):
+    for (time, given), x in zip(conditions, curves.stops, strict=True):
         place, law = places.get(time, "keyframe goal"), "source" if time == begins else "target"
         for gauge in gauges:
             if not set(gauge.columns) <= set(given):

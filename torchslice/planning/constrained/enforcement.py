@@ -112,7 +112,8 @@ class Enforcer:
             raise ValueError("constraints need the particles' values, which meta tensors lack.")
         sizes = source.dimension, system.input_count(source.points)
         self.source, self.count = source, count
-        self.gauges = [_gauge(each, *sizes) for each in constraints]
+        precision = torch.finfo(source.points.dtype).eps
+        self.gauges = [replace(_gauge(each, *sizes), precision=precision) for each in constraints]
 
     def enforce(self, motion: Motion, guess: Motion | None = None) -> Outcome:
         """The motion to the same goals that keeps the constraints, if one is found."""

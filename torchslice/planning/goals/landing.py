@@ -33,6 +33,8 @@ class Land(Stage):
 
     def __call__(self, plan: Plan) -> Plan:
         task = plan.task
+        if task.landing.is_paired:
+            return plan
         if task.lands:
             assignment, goals = _places(task, task.drifted)
             return plan.with_goals(goals, assignment=assignment)

@@ -34,6 +34,8 @@ def pair_across_keyframes(plan: Plan) -> Plan:
     # A permutation changes the leg that leads to its first keyframe, and the one after its last.
     routed = {j for j, frame in enumerate(frames) if frame.is_routed}
     subsets = [subset for subset in subsets if not routed & {subset.start, subset.stop}]
+    paired = {j for j, frame in enumerate(frames) if frame.task.landing.is_paired}
+    subsets = [subset for subset in subsets if paired.isdisjoint(subset)]
 
     values = plan.boundary_values.detach()
     whole = plant.displacements(task.starts, task.conditions, values).detach()

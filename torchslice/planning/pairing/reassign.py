@@ -21,7 +21,7 @@ class Reassign(Stage):
     - otherwise, for a nonlinear plant, it pairs by the energies of real inputs;
     - at the last of several keyframes, it pairs each keyframe given all the others.
 
-    A plan whose input a stage has set is left as it is.
+    A plan whose input a stage has set is left as it is, and so are the goals of `Paired`.
     """
 
     def __call__(self, plan: Plan) -> Plan:
@@ -31,7 +31,8 @@ class Reassign(Stage):
         may_trade = has_values(task.starts) and has_even_weights(task.source)
         plan = pair_by_routes(plan)
         if solver.finds_local_optima:
-            energies = may_trade and not plan.is_routed and solver.pair_energies(plan.motion)
+            is_open = may_trade and not (plan.is_routed or task.landing.is_paired)
+            energies = is_open and solver.pair_energies(plan.motion)
             # The cheapest trips in free space may cross a wall that the first ones did not.
             plan = pair_by_routes(pair_by_energies(plan, energies)) if energies else plan
             return replace(plan, chosen_motion=plan.motion)  # the next keyframe's warm start

@@ -21,7 +21,6 @@ from torchslice.control.motion import Motion
 from torchslice.planning.constrained.routes.free_space import FreeSpace
 from torchslice.planning.constrained.routes.initial_guess import (
     free_paths,
-    is_blocked,
     legs_of,
     looking_times,
 )
@@ -37,7 +36,8 @@ _PASSES = 4
 def pair_by_routes(plan: Plan) -> Plan:
     """If an obstacle blocks the last leg, the plan with its goals permuted and `is_routed` set."""
     task = plan.task
-    if not _has_walls(plan) or task.source.size == 1 or not has_even_weights(task.source):
+    may_trade = not task.landing.is_paired and task.source.size > 1
+    if not (may_trade and _has_walls(plan) and has_even_weights(task.source)):
         return plan
     motion = plan.motion  # which the plan keeps, so it is made in the caller's gradient mode
     with own_gradients():
@@ -53,7 +53,9 @@ def blocked_legs(plan: Plan) -> set[int]:
     with own_gradients():
         times, space = _free_space(plan, motion)
         paths, legs = free_paths(motion, space, times), enumerate(legs_of(motion, times))
-        return {j for j, (first, last) in legs if is_blocked(paths[:, first : last + 1], space)}
+        return {
+            j for j, (first, last) in legs if space.is_blocked(paths[:, first : last + 1]).any()
+        }
 
 
 def _has_walls(plan: Plan) -> bool:
@@ -95,7 +97,7 @@ def _order(
 ) -> np.ndarray | None:
     starts, goals = (space.pushed_out(paths[:, end]) for end in (0, -1))
     order = np.arange(len(paths))
-    if not is_blocked(paths, space) or space.is_inside(torch.cat([starts, goals])).any():
+    if not space.is_blocked(paths).any() or space.is_inside(torch.cat([starts, goals])).any():
         return None
     routes, random = _RouteLengths(space, starts, goals), np.random.default_rng(0)
     for turn in range(1 if len(order) <= BLOCK else _PASSES):

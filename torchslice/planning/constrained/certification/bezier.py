@@ -16,6 +16,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchslice._core.times import as_times
+from torchslice.control.boundary import times_of
 from torchslice.control.motion import Motion
 from torchslice.control.sampling import (
     NUDGE,
@@ -49,6 +51,7 @@ class BezierCurves:
         error: How far each column `(n + m + 1,)` may be from the motion, by rounding.
         ranges: Each column's range of values.
         magnitudes: Each column's largest size, roughly.
+        stops: The states `(J + 1, R, n)` at the start and at each boundary condition.
     """
 
     edges: Tensor
@@ -56,6 +59,7 @@ class BezierCurves:
     error: Tensor
     ranges: Tensor
     magnitudes: Tensor
+    stops: Tensor
 
     @classmethod
     def of(cls, motion: Motion) -> BezierCurves:
@@ -79,7 +83,9 @@ class BezierCurves:
             edges, points = steps, torch.stack([rough[:-1], rough[1:]], 2)
             points[:, :, 1, states:] = points[:, :, 0, states:]
         ranges, sizes = (torch.cat([each, each.new_tensor([horizon])]) for each in (ranges, sizes))
-        return cls(edges.to(points), points, torch.nn.functional.pad(error, (0, 1)), ranges, sizes)
+        times = as_times([motion.system.plan_start, *times_of(motion.boundary_conditions)])
+        error, stops = torch.nn.functional.pad(error, (0, 1)), motion.states(times).flatten(1, -2)
+        return cls(edges.to(points), points, error, ranges, sizes, stops)
 
     def select(self, columns: list[int], pieces: slice) -> Tensor:
         """The control points of some columns, of which the last may be the time."""

@@ -8,6 +8,9 @@ On a Bézier piece with control points pᵢ and centre c, the slack g is at leas
 
 A piece is halved while its bound could still be the least, or could hide a violation. The result is
 a proof that owes nothing to the optimizer. A function with no known L is scanned on a fine grid.
+
+A particle may start, stop or rest on a wall, but must not touch one on its way: a slack of 0 is
+also what the seam between two walls has.
 """
 
 from __future__ import annotations
@@ -33,6 +36,8 @@ _MOST_WORK, _DEEPEST = 10_000_000, 44
 _SCANNED, _SCANS = 128, 32
 # The pieces of the horizon on which near pairs are listed. More mean more lists, each shorter.
 _PAIR_SLICES = 32
+# Within this fraction of the scene from its own start or goal, a particle may touch a wall.
+_AT_A_STOP = 1e-3
 
 
 class Pieces(NamedTuple):
@@ -57,6 +62,7 @@ class Certificate:
 
     Attributes:
         margins: For each member of the batch, a lower bound of the slack; 0 if within rounding.
+        touches: Whether its only fault is that a path touches a wall.
         magnitude: About the largest size of what the constraint reads.
         least: For each row, the least slack that was met, at `times` and with `others`. It is
             negative for every row that breaks the constraint.
@@ -77,17 +83,25 @@ class Certificate:
         self.others = torch.arange(rows, device=like.device)
         self._bounds = like.new_full((rows // count,), math.inf)
         self._work, self.magnitude = 0, float(curves.magnitudes[gauge.columns].norm())
-        self.rounding = self.rounding_of(gauge, curves)
+        self.rounding, self._room = self.rounding_of(gauge, curves), 0.0
+        if gauge.kind == "wall":
+            scene = float(curves.ranges[gauge.columns].norm())
+            self._room = 4 * self.rounding + 1e-12 * scene
+            self._stops, self._reach = (
+                curves.stops[..., gauge.columns],
+                _AT_A_STOP * scene + self._room,
+            )
         singles = self._singles(curves, 1 if gauge.lipschitz else _SCANNED)
         self._search(self._pairs(curves) if gauge.kind == "pair" else singles, hasty)
         margins = torch.minimum(self._bounds, self._best())
         self.margins = torch.where(margins.abs() <= self.rounding, 0, margins)
         self.holds = bool((self.margins >= 0).all())
+        self.touches = -2 * self._room < float(self.least.min()) < -self.rounding
 
     @staticmethod
     def rounding_of(gauge: Gauge, curves: BezierCurves) -> float:
         """How far below 0 a slack may be from rounding alone."""
-        error = 8 * curves.error[gauge.columns]
+        error = (8 * curves.error + 2 * gauge.precision * curves.magnitudes)[gauge.columns]
         if gauge.lipschitz == 1 and len(error) < len(curves.error):
             # Rounding must never excuse a path through a thin wall, or a collision.
             widths = math.inf if gauge.extent is None else float(gauge.extent.diff(dim=0).min())
@@ -161,6 +175,8 @@ class Certificate:
     def _prune(self, pieces: Pieces, depth: int) -> Pieces:
         """Record what the pieces show, and return those that must be looked at more closely."""
         slacks, bounds = self._bound(pieces.points)
+        if self._room:
+            slacks, bounds = self._less_room(pieces, slacks, bounds)
         if self._waivers:
             fractions = torch.linspace(0, 1, slacks.shape[-1]).to(slacks)
             times = pieces.spans[:, :1] + fractions * pieces.spans[:, 1:]
@@ -184,6 +200,18 @@ class Certificate:
         closed = torch.where(is_open, math.inf, bounds)
         self._bounds.scatter_reduce_(0, rows // self.count, closed, "amin")
         return pieces.take(is_open.nonzero()[:, 0])
+
+    def _less_room(self, pieces: Pieces, slacks: Tensor, bounds: Tensor) -> tuple[Tensor, Tensor]:
+        """Ask for a little room from a wall, except at a particle's own start and goals."""
+        close = (bounds < self._room).nonzero()[:, 0]
+        offsets = pieces.points[close] - self._stops[:, pieces.rows[close, 0], None]
+        is_near = offsets.norm(dim=-1) < self._reach
+        # A piece that only begins or ends at a stop is halved, until it lies on one side.
+        is_partly, is_wholly = is_near.any(0).any(-1, keepdim=True), is_near.all(-1).any(0)
+        slacks, bounds = slacks.clone(), bounds.clone()
+        slacks[close] -= self._room * (~is_partly).to(slacks)
+        bounds[close] -= self._room * (~is_wholly).to(bounds)
+        return slacks, bounds
 
     def _bound(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The slacks at even times from end to end of each piece, and a bound on all of it."""

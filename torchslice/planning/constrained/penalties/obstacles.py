@@ -57,7 +57,8 @@ class ObstaclePenalty(ChordPenalty):
         nodes, bulges, compliances = self._look(self.space.columns, coefficients)
         moves = nodes.new_full((len(nodes), 1, 1, 1), torch.inf)
         if self._last is not None:
-            self._follow(nodes)
+            # A reference that followed the path under the floor could slip beneath a wall.
+            self._follow(self.space.fenced(nodes))
             moves = (nodes - self._last).norm(dim=-1).amax(1)[:, None, None, None]
         self._last = nodes
         self._place_planes()
@@ -141,7 +142,7 @@ class ObstaclePenalty(ChordPenalty):
         )
         for _ in range(12):
             middle = (clear + inside) / 2
-            is_clear = self.space.distance(middle)[:, None] >= 0
+            is_clear = self.space.distance(middle)[:, None] > 0
             clear, inside = clear.where(~is_clear, middle), inside.where(is_clear, middle)
         self._supports[row, step, _HIT] = clear
 

@@ -3,6 +3,9 @@
 A signed distance d with slope at most 1 clears the ball of radius d round a point. So a segment is
 clear if half its length is below the distance at its middle, and otherwise its halves are tested.
 Unlike sampling at fixed steps, this cannot miss a thin wall.
+
+A segment that only touches a wall counts as blocked, except at its ends. Otherwise the seam between
+two walls that abut, or between a wall and the floor, would pass for a corridor.
 """
 
 from __future__ import annotations
@@ -15,7 +18,11 @@ from torchslice.planning.constrained.penalties.penalty import INSIDE_RANGE
 
 # A chord is halved at most so often. An estimated distance is trusted over this much of the scene.
 _DEEPEST, _TRUSTED = 24, 1 / 32
-_ROUNDING = 1e-9
+# As fractions of the scene: how deep in a wall a point may be by rounding, and how near to one a
+# segment touches it. A passage that is narrower than the second is closed.
+_ROUNDING, _TOUCHING = 1e-9, 1e-7
+# A segment that leaves a wall at a shallower angle than this slides along it.
+_SLIDING = 1e-3
 
 
 class FreeSpace:
@@ -71,6 +78,15 @@ class FreeSpace:
             points = points + ((self.backoff - distances) * is_inside)[..., None] * normals
         return points
 
+    def fenced(self, points: Tensor) -> Tensor:
+        """The points, moved into the box of every fence."""
+        points = points.clone()
+        for fence in self.fences:
+            if fence.extent is not None:
+                axes = self.axes(fence)
+                points[..., axes] = points[..., axes].clamp(*fence.extent.to(points))
+        return points
+
     def is_free(self, points: Tensor) -> Tensor:
         is_free = self.distance(points) > 0
         for fence in self.fences:
@@ -88,7 +104,8 @@ class FreeSpace:
                 break
             points = torch.addcmul(starts[chords], fractions[:, None], along[chords])
             distances = self.distance(points)
-            is_inside = distances < -_ROUNDING * self.size
+            to_end = (0.5 - (fractions - 0.5).abs()) * lengths[chords]
+            is_inside = distances < self._needed(to_end)
             found.scatter_reduce_(0, chords[is_inside], fractions[is_inside], "amax")
             left = ((distances < half * lengths[chords]) & (found[chords] < 0)).nonzero()[:, 0]
             half, fractions = half / 2, fractions[left]
@@ -102,6 +119,16 @@ class FreeSpace:
         """`blocked_at` for the steps of paths `(R, G + 1, d)`."""
         found = self.blocked_at(paths[:, :-1].flatten(0, 1), paths[:, 1:].flatten(0, 1))
         return found.view(len(paths), paths.shape[1] - 1)
+
+    def is_blocked(self, paths: Tensor) -> Tensor:
+        """Which of the paths `(R, G + 1, d)` enter a wall, or touch one between their two ends."""
+        to_end = torch.minimum(*((paths - paths[:, [end]]).norm(dim=-1) for end in (0, -1)))
+        touches = self.distance(paths.flatten(0, 1)) < self._needed(to_end.flatten())
+        return touches.view_as(to_end).any(1) | (self.blocked_steps(paths) >= 0).any(1)
+
+    def _needed(self, to_end: Tensor) -> Tensor:
+        """The least distance from the walls, for a point so far from the nearer end of its path."""
+        return (_SLIDING * to_end - _ROUNDING * self.size).clamp_max(_TOUCHING * self.size)
 
     def clear_or(self, paths: Tensor, others: Tensor) -> Tensor:
         """Each of `paths` if it is clear of the walls, and else its row of `others`."""

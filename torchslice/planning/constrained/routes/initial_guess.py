@@ -52,7 +52,7 @@ class InitialGuess:
                 space.pushed_out(paths[:, end]) if is_given[end] else paths[:, end]
                 for end in (first, last)
             )
-            is_routed = (space.blocked_steps(paths[:, first : last + 1]) >= 0).any(1)
+            is_routed = space.is_blocked(paths[:, first : last + 1])
             # An end that is left free may lie in a wall, from which it is pushed out.
             is_routed &= ~(space.is_inside(starts) | space.is_inside(goals))
             if not len(rows := is_routed.nonzero()[:, 0]):
@@ -109,10 +109,6 @@ class InitialGuess:
                 progress = _running(steps) / steps.sum(1, keepdim=True)
                 paths[is_routed, first : last + 1] = _walk(corners[is_routed], progress, separation)
         return paths
-
-
-def is_blocked(paths: Tensor, space: FreeSpace) -> bool:
-    return bool((space.blocked_steps(paths) >= 0).any())
 
 
 def interpolate(at: Tensor, knots: Tensor, values: Tensor) -> Tensor:
