@@ -116,3 +116,20 @@ def test_no_former_module_hides_a_present_one(former):
     place = Path(ts.__file__).parent.joinpath(*former.split("."))
     assert not place.with_suffix(".py").exists()
     assert not (place / "__init__.py").exists()
+
+
+@pytest.mark.parametrize(
+    ("module", "exported"),
+    [
+        ("planning.landing", ts.planning.Land),
+        ("planning.reassign", ts.planning.Reassign),
+        ("planning.sliced", ts.planning.MatchColumns),
+        ("planning.sliced", ts.planning.Refine),
+        ("planning.sliced", ts.planning.Slice),
+        ("systems.motion", ts.systems.Motion),
+        ("systems.protocol", ts.systems.System),
+    ],
+)
+def test_a_pickled_class_opens_under_its_released_module(module, exported):
+    stored = f"ctorchslice.{module}\n{exported.__name__}\n."  # as protocol 0 names a class
+    assert pickle.loads(stored.encode()) is exported

@@ -1,7 +1,8 @@
-"""Stand-ins for the modules that version 1 pickles name, and that have since moved.
+"""Stand-ins for the modules that old pickles name, and that have since moved.
 
-Unpickling imports a module and asks it for a name. An entry in `sys.modules` answers that with no
-import hook, and loads nothing until a name is asked for.
+Version 1 names the module of every class. Later ones still do for a class that is itself pickled,
+such as the base of a user's class under cloudpickle. Unpickling imports a module and asks it for a
+name. An entry in `sys.modules` answers that with no import hook, and loads nothing until then.
 """
 
 from __future__ import annotations
@@ -21,6 +22,9 @@ FORMER_MODULES = {
     "cloud": ["laws.cloud"],
     "discrepancy": ["slicing.discrepancy"],
     "gaussian.moments": [],
+    "planning.landing": [],
+    "planning.reassign": [],
+    "planning.sliced": [],
     "rollouts.gaussian.flow": [],
     "rollouts.gaussian.gain": [],
     "rollouts.gaussian.rollout": [],
@@ -30,6 +34,8 @@ FORMER_MODULES = {
     "slicer": ["slicing.slicer"],
     "systems.constant": [],
     "systems.frozen": [],
+    "systems.motion": [],
+    "systems.protocol": ["systems"],
     "systems.realization": ["systems"],
     "systems.varying": [],
     "transport.laws": ["laws.reading"],
