@@ -6,9 +6,10 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
+from scipy.signal import cont2discrete
 
 import torchslice as ts
 from torchslice.constraints import Bounds, InputLimit, Obstacle, Separation
@@ -233,3 +234,31 @@ def test_the_papers_trajectory_points_to_its_rollouts_policy():
     path = ts.IntegratorRollout(times=2)(torch.zeros(2, 1), torch.ones(2, 1))
     with pytest.raises(ValueError, match=r"rollout\.policy\(source, target\)"):
         path.policy()
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 1000), st.integers(2, 4), st.sampled_from([0.002, 0.02]))
+@example(-1, 2, 0.005)
+def test_the_loop_is_stable_on_any_controllable_plant(seed, states, step):
+    random = np.random.default_rng(abs(seed))
+    A, B = random.normal(size=(states, states)), random.normal(size=(states, 1))
+    A, B = (np.diag([1.0, 2.0]), np.ones((2, 1))) if seed < 0 else (A, B)
+    rest, system = torch.zeros(states, states, dtype=torch.float64), ts.LinearSystem(A, B, 5.0)
+    policy = ts.steer(rest, rest, system, constraints=[Bounds(-9, 9)], times=1).policy()
+    gain = policy(0, torch.eye(states).double(), step=step).numpy().T
+    held_A, held_B, *_ = cont2discrete((A, B, np.eye(states), np.zeros((states, 1))), step)
+    assert np.abs(np.linalg.eigvals(held_A + held_B @ gain)).max() < 1
+
+
+def test_one_long_step_or_a_call_without_one_leaves_the_gains_alone(hover):
+    policy, x, t = hover.policy(), hover.states[0], 0.0
+    for k in range(200):
+        step = 0.4 if k == 100 else STEP
+        x = accelerate(x, policy(t, x, step=step) / 1.1 - G, step)
+        t += step
+        if k == 150:
+            with pytest.warns(UserWarning, match="With no step="):
+                torch.testing.assert_close(policy(0.0, x), hover.policy(None)(0.0, x))
+        if k > 100:
+            assert abs(x[0, 0] - 2) < (0.02 if k < 140 else 0.001)
+    assert policy.tracking < 2

@@ -11,12 +11,14 @@ That is `least_energy_gain`. With a cost on the state too, there is no such clos
 
 from __future__ import annotations
 
-import math
-
 import torch
 from torch import Tensor
 
 from torchslice.control import linalg
+
+# `steady_cost` gives up on a mode after this many doublings, or at this cost. Higher limits would
+# stabilize modes that the input barely reaches, with gains that rounding decides.
+_MOST_DOUBLINGS, _MOST_COST = 36, 1e12
 
 
 def least_energy_gain(reach: Tensor, gramian: Tensor, softness: Tensor | None = None) -> Tensor:
@@ -49,17 +51,25 @@ def riccati_step(cost: Tensor, A: Tensor, B: Tensor, R: Tensor) -> tuple[Tensor,
     return gain, closed.mT @ cost @ closed + gain.mT @ R @ gain
 
 
-def steady_cost(A: Tensor, B: Tensor, Q: Tensor, steps: float) -> Tensor:
-    """The cost-to-go P of at least `steps` steps that each cost xᵀ Q x + |u|².
+def steady_cost(A: Tensor, B: Tensor, Q: Tensor) -> Tensor:
+    """The solution P of the discrete algebraic Riccati equation, for steps that cost xᵀ Q x + |u|².
 
-    This is the structure-preserving doubling algorithm, in which each pass doubles the steps. Over
-    many steps, P solves the discrete algebraic Riccati equation. A finite number keeps it finite
-    where a mode is out of the input's reach, such as a parked car's sideways position.
+    This is the structure-preserving doubling algorithm: each pass doubles the number of steps whose
+    cost-to-go is P. Where a mode is out of the input's reach, as a parked car's sideways position
+    is, there is no solution. The doubling then stops early, which leaves the other modes stable.
     """
     G, cost, identity = B @ B.mT, Q.expand_as(A), torch.eye(A.shape[-1]).to(A)
-    for _ in range(max(math.ceil(math.log2(steps)), 4)):
-        of_A, of_G = torch.linalg.solve_ex(identity + G @ cost, torch.cat([A, G], -1)).result.chunk(
-            2, -1
+    for _ in range(_MOST_DOUBLINGS):
+        solved = torch.linalg.solve_ex(identity + G @ cost, torch.cat([A, G], -1)).result
+        of_A, of_G = solved.chunk(2, -1)
+        longer = linalg.symmetrized(cost + A.mT @ cost @ of_A)
+        change, size = (
+            (each.abs().amax((-2, -1), keepdim=True)) for each in (longer - cost, longer)
         )
-        A, G, cost = A @ of_A, G + A @ of_G @ A.mT, cost + A.mT @ cost @ of_A
-    return linalg.symmetrized(cost)
+        goes_on = (change > 1e-12 * size) & (size < _MOST_COST)
+        if not goes_on.any():
+            break
+        # With A = 0, a member of the batch that has stopped stays as it is.
+        G, cost = (G + A @ of_G @ A.mT).where(goes_on, G), longer.where(goes_on, cost)
+        A = (A @ of_A).where(goes_on, 0)
+    return cost

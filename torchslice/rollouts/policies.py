@@ -130,12 +130,11 @@ class TrackingPolicy(GoalPolicy):
 
     def __init__(self, *arguments: Any, tracking: float | None) -> None:
         super().__init__(*arguments)
-        self.tracking, self._warned = tracking, False
+        self.tracking, self._warnings = tracking, set[str]()
         sizes = self.shape[-1], self.inputs
         gauges = (each.gauge(*sizes) for each in self.constraints if isinstance(each, Separation))
         spacings = {state: _CLOSE * (each.size or 0) for each in gauges for state in each.columns}
         self._tracker = Tracker(self.motion, tracking, spacings)
-        self._checked_step: float | None = None
 
     def reset(self) -> None:
         self._tracker.reset()
@@ -147,29 +146,32 @@ class TrackingPolicy(GoalPolicy):
             system.linear("A policy").matrices(self.shape[-1]).require_own_step(step)
             step = float(samples[1])
             t = step * math.floor((t + clock_slack(max(t, system.horizon), step)) / step)
-        u = self._tracker(max(t, self.times[0]), points, step, self._clip, applied)
-        self._warn(t, step)
+        if step is None and self._tracker.settling is None and t < self.times[-1]:
+            self._warn_once(
+                "With no step=, the policy cannot choose gains that hold the path, so it only aims "
+                "at the goals. Pass step=, or give tracking a time, or None to keep this behaviour."
+            )
+            return super()._act(t, points, step, applied)
+        u, schedule = self._tracker(max(t, self.times[0]), points, step, self._clip, applied)
+        if step is not None:
+            self.tracking = schedule.settling
+            if not schedule.stands_delay:
+                longer = ", or a longer tracking time" * bool(self._tracker.settling)
+                self._warn_once(
+                    f"With steps of {schedule.reference.step:g}, this policy is unstable if its "
+                    f"inputs act one step late. If they may, use a shorter step{longer}."
+                )
+        if t >= self.times[-1] and schedule.restless:
+            self._warn_once(
+                f"{schedule.restless} of the particles end in a state that no input can hold, "
+                "within its limits, so they drift after the horizon. Give goals that are at rest."
+            )
         return u
 
-    def _warn(self, t: float, step: float | None) -> None:
-        schedule = self._tracker.schedule(step, self._clip)
-        self.tracking = schedule.settling
-        if step is not None and self._checked_step != schedule.reference.step:
-            self._checked_step = schedule.reference.step
-            if not schedule.design.stands_delay(1):
-                advice = "a shorter step" + ", or a longer tracking time" * bool(
-                    self._tracker.settling
-                )
-                warn_user(
-                    f"With steps of {step:g}, this policy is unstable if its inputs act one step "
-                    f"late. If they may, use {advice}."
-                )
-        if t >= self.times[-1] and schedule.restless and not self._warned:
-            self._warned = True
-            warn_user(
-                f"{schedule.restless} of the particles end in a state that no input can hold, so "
-                "their input is 0 from the horizon on. To hold them, give goals that are at rest."
-            )
+    def _warn_once(self, message: str) -> None:
+        if message not in self._warnings:
+            self._warnings.add(message)
+            warn_user(message)
 
 
 def plan_policy(

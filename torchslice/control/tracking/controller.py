@@ -30,16 +30,20 @@ from torchslice.control.motion import Motion
 from torchslice.control.tracking.design import Design, Gains, probes, tuned
 from torchslice.control.tracking.reference import Reference
 
+Clip = Callable[[Tensor], Tensor]
+
 # An error has died down after this many time constants, when a few per cent of it are left.
 _SETTLING = 4.0
 # With no step, the gains are those of this many holds over the horizon. More would make them
 # stiffer than a coarse simulation can bear.
-_NOMINAL_HOLDS = 100
+_NOMINAL_HOLDS = 20
 # Limits on the automatic rate, times the horizon. Saturation does not bring it below the first. The
 # second keeps a nonlinear plant within its linearization, for errors up to about 3 % of its trip.
 _SLOWEST, _FASTEST_NONLINEAR = 8.0, 30.0
 # An ordinary error, which should not saturate the input, as a fraction of each state's range.
 _ORDINARY_ERROR = 5e-3
+# Steps whose logarithms differ by less than this share their gains, and this many sets are kept.
+_SAME_STEP, _MOST_SCHEDULES = 0.2, 8
 # A gap between two calls of more than this many steps says nothing of the disturbance.
 _LONGEST_GAP = 3
 
@@ -53,7 +57,8 @@ class Schedule(NamedTuple):
     gains: list[Gains]
     rest: tuple[Tensor, Tensor]  # the state and the input of the final equilibrium
     can_rest: Tensor  # (..., N): whether there is one
-    restless: int  # how many particles have none
+    restless: int  # how many particles have none, or none within the limits on the input
+    stands_delay: bool  # of one step
 
     @property
     def settling(self) -> float:
@@ -63,6 +68,8 @@ class Schedule(NamedTuple):
 @stored_tuple
 class LastCall(NamedTuple):
     time: float
+    step: float
+    designed_step: float  # that of the gains which it used
     error: Tensor
     planned: Tensor
     given: Tensor
@@ -78,46 +85,40 @@ class Tracker(Stored):
 
     def __init__(self, motion: Motion, settling: float | None, spacings: dict[int, float]) -> None:
         self.motion, self.settling, self.spacings = motion, settling, spacings
-        self._schedule: Schedule | None = None
+        self._schedules: list[Schedule] = []
         self.reset()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_schedule": None}
+        return {**vars(self), "_schedules": []}
 
     def reset(self) -> None:
-        self._estimate: Tensor | None = None
+        self._estimate: Tensor | None = None  # ŵ over the step
         self._last: LastCall | None = None
 
-    def schedule(self, step: float | None, clip: Callable[[Tensor], Tensor]) -> Schedule:
-        """It is made at the first call, and again for another step."""
+    def schedule(self, step: float | None, clip: Clip) -> Schedule:
+        """The one that was made for nearly this step, or else a new one."""
         if step is None:
-            step = min(
-                self.motion.system.horizon / _NOMINAL_HOLDS, (self.settling or math.inf) / 40
-            )
-        known = None if self._schedule is None else self._schedule.reference.step
-        # Within a flight a shorter hold is near enough, as at its end or with jitter.
-        shortest = 0.0 if self._last is not None else 0.9
-        if self._schedule is None or known is None or not shortest * known < step < 1.1 * known:
-            if known is not None and self._estimate is not None:
-                self._estimate = self._estimate * (step / known)
-            # What is kept must serve in every gradient mode.
-            with torch.inference_mode(False), torch.no_grad():
-                self._schedule = self._prepare(step, clip)
-        return self._schedule
+            horizon = self.motion.system.horizon
+            step = horizon / _NOMINAL_HOLDS if self.settling is None else self.settling / 40
+        for known in self._schedules:
+            if abs(math.log(step / known.reference.step)) < _SAME_STEP:
+                return known
+        # What is kept must serve in every gradient mode.
+        with torch.inference_mode(False), torch.no_grad():
+            self._schedules = [self._prepare(step, clip), *self._schedules[: _MOST_SCHEDULES - 1]]
+        return self._schedules[0]
 
     def __call__(
-        self,
-        t: float,
-        x: Tensor,
-        step: float | None,
-        clip: Callable[[Tensor], Tensor],
-        applied: Tensor | None,
-    ) -> Tensor:
-        """The input to hold for `step`. With no step it learns nothing, and has no memory."""
-        motion, system = self.motion, self.motion.system
-        if self._last is not None and t < self._last.time - self._slack(step):
+        self, t: float, x: Tensor, step: float | None, clip: Clip, applied: Tensor | None
+    ) -> tuple[Tensor, Schedule]:
+        """The input to hold for `step`, and its gains. With no step, nothing is learnt or kept."""
+        motion, system, last = self.motion, self.motion.system, self._last
+        if step is not None and last is not None and t < last.time - self._slack(step):
             self.reset()
-        schedule = self.schedule(step, clip)
+            last = None
+        # One short hold, as at the end of a run, is not worth new gains.
+        is_odd = step is not None and last is not None and step < 0.8 * last.step
+        schedule = self.schedule(last.designed_step if is_odd and last else step, clip)
         rest_state, rest_input = schedule.rest
         if is_over := t >= system.horizon - self._slack(step):
             state, planned = rest_state, rest_input
@@ -130,13 +131,16 @@ class Tracker(Stored):
         error = system.state_error(x.double(), state)
         gains = schedule.gains[self._index(schedule, t)]
         u = planned - _times(gains.K, error)
-        if step is not None:
-            self._learn(schedule, t, error, applied)
-            u = u if self._estimate is None else u - _times(gains.G, self._estimate)
+        if step is not None and last is not None:
+            self._learn(self.schedule(last.designed_step, clip), last, t, error, applied)
+            if self._estimate is not None:
+                u = u - _times(gains.G, self._estimate) * schedule.reference.step
         u = clip((u * schedule.can_rest[..., None] if is_over else u).to(x.dtype))
         if step is not None:
-            self._last = LastCall(t, error, planned, u.to(torch.float64, copy=True))
-        return u
+            self._last = LastCall(
+                t, step, schedule.reference.step, error, planned, u.to(torch.float64, copy=True)
+            )
+        return u, schedule
 
     def _slack(self, step: float | None) -> float:
         return clock_slack(self.motion.system.horizon, step or 0.0)
@@ -147,20 +151,21 @@ class Tracker(Stored):
             -1 if t >= schedule.reference.horizon else bisect_right(schedule.reference.times, t) - 1
         )
 
-    def _learn(self, schedule: Schedule, t: float, error: Tensor, applied: Tensor | None) -> None:
-        if (last := self._last) is None:
-            return
-        holds, k = (t - last.time) / schedule.reference.step, self._index(schedule, last.time)
+    def _learn(
+        self, schedule: Schedule, last: LastCall, t: float, error: Tensor, applied: Tensor | None
+    ) -> None:
+        step, k = schedule.reference.step, self._index(schedule, last.time)
+        holds = (t - last.time) / step
         # At the horizon the planned state may jump to its equilibrium, which is no disturbance.
         if not 1e-3 < holds <= _LONGEST_GAP or (k == -1) != (self._index(schedule, t) == -1):
             return
         (growth, B), given = schedule.models[k], last.given if applied is None else applied.double()
         estimate = torch.zeros_like(error) if self._estimate is None else self._estimate
-        change = _times(growth, last.error) + _times(B, given - last.planned) + estimate
+        change = _times(growth, last.error) + _times(B, given - last.planned) + step * estimate
         surprise = self.motion.system.state_error(error, last.error + holds * change)
-        self._estimate = estimate + schedule.gains[k].learning * surprise
+        self._estimate = estimate + (schedule.gains[k].learning / step) * surprise
 
-    def _prepare(self, step: float, clip: Callable[[Tensor], Tensor]) -> Schedule:
+    def _prepare(self, step: float, clip: Clip) -> Schedule:
         motion, system = self.motion, self.motion.system
         solver = system.trajectory_solver()
         reference = solver.reference(motion, step)
@@ -185,19 +190,21 @@ class Tracker(Stored):
         identity = torch.eye(A.shape[-1]).to(A)
         models = [(a - identity, b) for a, b in (*zip(A, B, strict=True), last)]
         gains.append(design.steady(*last))
-        return Schedule(reference, design, models, gains, rest, can_rest, int((~can_rest).sum()))
+        is_held = can_rest & torch.isclose(clip(rest[1]), rest[1], atol=0).all(-1)
+        checks = int((~is_held).sum()), design.stands_delay(1)
+        return Schedule(reference, design, models, gains, rest, can_rest, *checks)
 
     def _saturation_test(
-        self, states: Tensor, inputs: Tensor, clip: Callable[[Tensor], Tensor]
+        self, states: Tensor, inputs: Tensor, clip: Clip
     ) -> Callable[[Tensor], bool]:
         """Whether gains K `(P, m, n)` answer an ordinary error with more than the room there is."""
         errors = _ORDINARY_ERROR * (states.amax(0) - states.amin(0)).flatten(0, -2).amax(0).cpu()
         for state, spacing in self.spacings.items():
             errors[state] = spacing
-        usual = inputs.flatten(0, -2).mean(0).cpu()  # such as the thrust that carries a drone
+        usual = inputs.flatten(0, -2).mean(0)  # such as the thrust that carries a drone
 
         def saturates(K: Tensor) -> bool:
-            answers = (K * errors).mT.flatten(0, -2)
+            answers = (K * errors).mT.flatten(0, -2).to(usual)
             wanted = usual + torch.cat([answers, -answers])
             return not torch.allclose(clip(wanted), wanted, atol=0)
 

@@ -4,7 +4,8 @@ The error e from the plan obeys e⁺ = A e + B δu + w, for an unknown and nearl
 
 LQR. The gain K minimizes Σ (rate · eᵀ S⁻¹ e + |δu|²) h. The diagonal S is that of the Gramian over
 the time 1/rate. So, as in Bryson's rule, an error costs the energy that it takes to remove it in
-that time. Errors then fall about like exp(−rate · t), whatever the plant and its units.
+that time. Errors then fall about like exp(−rate · t), in any units, unless a zero of the plant is
+slower.
 
 Offset-free control. The estimate ŵ is cancelled by moving the set point to the steady state
 
@@ -37,6 +38,8 @@ _OBSERVER = 0.5
 _CHEAP_INPUT, _DAMPING = 1e4, 1e-2
 # The first rate that is tried, times the step, and the factor between tries.
 _FASTEST, _SLOWER = 0.3, 0.85
+# A rate is lowered if the slowest error falls at less than this fraction of it.
+_USEFUL = 0.25
 # Gains are tuned on about this many of the linearizations.
 _PROBES = 24
 
@@ -93,6 +96,16 @@ class Design:
         # A mode that no input reaches is no fault of the delay.
         return bool((late <= prompt.clamp_min(1) + 1e-6).all())
 
+    def is_in_vain(self) -> bool:
+        """Whether errors fall far more slowly than the rate, so that lower gains would do as well.
+
+        A cart cannot move quicker than its pole can tip, for instance, whatever the gains.
+        """
+        A, B = self._probes
+        radii = torch.linalg.eigvals(A - B @ self.steady(A, B).K).abs()
+        slowest = radii.where(radii < 1 - 1e-9, 0).amax(-1).median()
+        return bool(-slowest.log() < _USEFUL * self.rate * self.step)
+
     def scaled(self, A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
         """For states in `units`, and an input whose square is the energy of its hold."""
         units = self.units.to(A)
@@ -106,7 +119,7 @@ class Design:
         return gain, cost + self._state_cost(A)
 
     def _steady_cost(self, A: Tensor, B: Tensor) -> Tensor:
-        return steady_cost(A, B, self._state_cost(A), 16 / (self.rate * self.step))
+        return steady_cost(A, B, self._state_cost(A))
 
     def _gains(self, A: Tensor, B: Tensor, K: Tensor) -> Gains:
         """From the scaled matrices to the gains in the plant's own units."""
@@ -159,7 +172,7 @@ def tuned(
     floor = min(rate, max(1e-2 * rate, float(growth_rate(A).max().log()) / step / 30))
     while True:
         design = Design(A, B, step, rate)
-        is_gentle = rate <= lowest or not saturates(design.steady(A, B).K)
+        is_gentle = rate <= lowest or not (saturates(design.steady(A, B).K) or design.is_in_vain())
         if is_gentle and (rate <= floor or design.stands_delay(2)):
             return design
         rate *= _SLOWER
