@@ -59,7 +59,7 @@ def test_the_rest_of_a_plan_starts_where_the_swarm_is(path, upset):
     assert to_ball(positions).min() > 0
     assert gaps(positions).min() > 0.8
     assert inputs.max() < 1.5
-    torch.testing.assert_close(later.policy()(2.0, x), later.control(2.0))
+    torch.testing.assert_close(later.policy(3.0)(2.0, x), later.control(2.0))
     with pytest.raises(ValueError, match=r"t must lie in \[2, 10\]"):
         later.control(1.0)
 
@@ -144,3 +144,30 @@ def test_a_robot_that_is_walled_in_does_not_free_the_others():
 def test_bad_input(path, t, x, message):
     with pytest.raises(ValueError, match=message):
         path.replan(t, x)
+
+
+def test_a_small_violation_at_the_start_gets_no_deeper():
+    near = torch.tensor([[0, 0], [0.799, 0]], dtype=torch.float64)
+    passing, wall = ts.Paired(near.flip(0) * 5 - 2), Obstacle.box([-0.001, -2], [0.5, 2])
+    with pytest.warns(ts.ConstraintWarning, match="keeps every constraint"):
+        pair = ts.steer(near, passing, constraints=[Separation(0.8)], times=400)
+    assert gaps(pair.states.numpy()).min() > 0.7985
+    with pytest.warns(ts.ConstraintWarning, match="keeps every constraint"):
+        single = ts.steer(near[:1], near[1:] * 5, constraints=[wall], times=400)
+    assert wall.signed_distance(single.states).min() > -0.0015
+
+
+def test_every_cause_is_named():
+    with pytest.warns(ts.ConstraintWarning, match="too little time.*Also, the starts of particles"):
+        ts.steer(SOURCE[:, :2], TARGET[:, :2] * 2, constraints=[Separation(1.1), InputLimit(5)])
+
+
+def test_a_wrapped_heading_causes_no_spin():
+    unicycle = ts.NonlinearSystem.unicycle(5.0, angles=[2])
+    ends = torch.tensor([[[0, 0, 3.0]], [[-5, -1, 3.4]]], dtype=torch.float64)
+    path = ts.steer(*ends, unicycle, times=2)
+    later = path.replan(2.5, path.states[1] - torch.tensor([0, 0, 2 * torch.pi]))
+    assert later.converged
+    torch.testing.assert_close(
+        later.energy, path.energy - path.cumulative_energy[1], rtol=0.01, atol=0
+    )

@@ -22,6 +22,13 @@ from torchslice.planning.constrained.enforcement import Enforcer, Outcome
 _MET = 1e-4
 
 
+def unwrapped(motion: Motion, time: float, x: Tensor) -> Tensor:
+    """A copy of the states, with each angle in the turn that the motion has at `time`."""
+    planned = motion.state(time).detach()
+    turns = motion.system.state_error(x.detach().double(), planned) - (x.detach() - planned)
+    return x + turns.where(turns.abs() > math.pi, 0).to(x.dtype)
+
+
 def resume(motion: Motion, time: float, states: Tensor, enforcer: Enforcer) -> Outcome:
     """Plan from `states` at `time` to those of a motion's boundary values that lie ahead."""
     system = motion.system.trajectory_solver().starting_at(time)

@@ -20,7 +20,7 @@ from torchslice.laws.arrays import as_points
 from torchslice.laws.tables import in_order
 from torchslice.planning.constrained.certification.sampled_slack import slacks_at
 from torchslice.planning.constrained.enforcement import Enforcer
-from torchslice.planning.replanning import judge_resumed, resume
+from torchslice.planning.replanning import judge_resumed, resume, unwrapped
 from torchslice.rollouts.applied import AppliedCommands, AppliedMotion
 from torchslice.rollouts.loop import record
 from torchslice.rollouts.policies import Policy, check_tracking, plan_policy
@@ -150,7 +150,7 @@ class Trajectory(Stored):
                 f"{tuple(points.shape)} on {points.device}."
             )
         check_finite(points, "x")
-        source = applied.source.with_points(points.clone())
+        source = applied.source.with_points(unwrapped(motion, time, points))
         source.columns = applied.source.columns
         enforcer = Enforcer(
             list(self.constraints), motion.system, source, shards, lambda steps: None
@@ -173,6 +173,8 @@ class Trajectory(Stored):
             states=states,
             _applied=later,
             converged=has_converged("The new plan", fault),
+            residual=self.residual if arrived.all() else None,
+            coordinate_errors=self.coordinate_errors if arrived.all() else None,
             iterations=0,
             assignments={t: rows for t, rows in (self.assignments or {}).items() if t > start},
             arrived=None if self.arrived is None else self.arrived & arrived,

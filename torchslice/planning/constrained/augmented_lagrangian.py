@@ -34,7 +34,7 @@ from torchslice.planning.constrained.penalties.obstacles import ObstaclePenalty
 from torchslice.planning.constrained.penalties.penalty import Penalty, PointPenalty
 from torchslice.planning.constrained.penalties.separation import SeparationPenalty
 from torchslice.planning.constrained.routes.initial_guess import InitialGuess
-from torchslice.planning.constrained.waivers import Waivers
+from torchslice.planning.constrained.waivers import Violations, Waivers
 
 # The most rounds of an attempt and of a short search, the L-BFGS steps of a round, and the most
 # certifications. More of any would solve a few more hard problems, and fail more slowly.
@@ -50,6 +50,9 @@ _PROGRESS, _GROWTH, _JAMMED_GROWTH = 0.6, 2.5, 1.22
 # still far off above _STIFF, will not be met. Above _STIFFEST, L-BFGS makes no more progress.
 _WARM, _CROWDED, _STALLED, _STIFF, _STIFFEST = 2e3, 500.0, 2e3, 1e5, 3e6
 _FIRMER_WALLS = 8  # times the separation's stiffness, since a whole crowd may press on one particle
+# In elastic mode: the rounds, and the stiffness of a constraint on states and of a limit on inputs.
+# With a smaller ratio the input would give way. With softer states, waivers would be too deep.
+_ELASTIC_ROUNDS, _ELASTIC, _INELASTIC = 6, 300.0, 3e5
 # A round has settled when it changes the energy by less than this fraction.
 _SETTLED = 1e-3
 # Limits on one particle's knots and coefficients, and on the swarm's samples, which bound memory.
@@ -147,6 +150,7 @@ class _Attempt:
 
     def __init__(self, problem: Problem, knots: int, before: _Attempt | None) -> None:
         self.problem, motion, self.is_hopeless = problem, problem.motion, False
+        self._may_waive = bool(problem.waivers) or problem.waivers.may_add
         family = motion.system.trajectory_solver().parameterize(motion, knots, problem.guess)
         self.parameterization, routes = family, problem.routes
         self._make_terms(before.walls if before else None)
@@ -202,7 +206,7 @@ class _Attempt:
             is_settled |= self.problem.guess is not None
             if is_settled and all(term.shortfall < _MET for term in self.terms):
                 motion, certificates = self._result()
-                if checks and self._waive_unavoidable(certificates):
+                if self._waive_unavoidable(certificates, may_add=checks > 0):
                     motion, certificates = self._result()
                 if all_hold(certificates) or (checks := checks + 1) == _CHECKS:
                     return motion, certificates
@@ -246,10 +250,8 @@ class _Attempt:
         `before` holds the terms' shortfalls in the last round.
         """
         missed = [(t, b) for t, b in zip(self.terms, before, strict=True) if t.shortfall > _MET]
-        if any(self._is_waived(term, earlier) for term, earlier in missed):
-            self._make_terms(self.walls)  # The multipliers grew against the impossible.
-            for term in self.terms:
-                term.prepare(self.coefficients)
+        stalled = [t for t, b in missed if t.stiffness > _STALLED and t.shortfall > max(1, 0.9 * b)]
+        if self._waive(stalled):
             return True
         # Limits alone are convex: what a stiffer penalty leaves unchanged cannot be mended.
         is_convex = all(each.gauges[0].shape == "concave" for each in self.terms)
@@ -272,27 +274,57 @@ class _Attempt:
             self.walls.stiffness = max(self.walls.stiffness, firm)
         return True
 
-    def _is_waived(self, term: Penalty, earlier: float) -> bool:
-        """Ask for a waiver, or a wider one, for a term that has stalled."""
-        is_stalled = term.stiffness > 10 * _STALLED and term.shortfall > max(1, 0.9 * earlier)
-        if not (is_stalled and self._reads_states(term.gauges[0])):
+    def _waive(self, stalled: list[Penalty]) -> bool:
+        """Relax the waivers of the particles on which terms have stalled. False if none has one."""
+        waivers = self.problem.waivers
+        stuck = [waivers.open_to(term.violations()) for term in stalled if self._may_waive]
+        if not any(len(each) for each in stuck):
             return False
-        waivers, violations = self.problem.waivers, term.violations()
-        return waivers.add_early(*violations) or waivers.widen(*violations)
+        if any(t.shortfall > 1 and not self._reads_states(t.gauges[0]) for t in self.terms):
+            self._run_elastic()
+        rows, terms = torch.cat(stuck), (t for t in self.terms if self._reads_states(t.gauges[0]))
+        self._may_waive = sum(waivers.relax(term.violations().of(rows)) for term in terms) > 0
+        self._make_terms(self.walls)  # The multipliers grew against the impossible.
+        for term in self.terms:
+            term.prepare(self.coefficients)
+        return True
+
+    def _run_elastic(self) -> None:
+        """Elastic mode: hold the limits on the input firmly, and all else by soft penalties alone.
+
+        What is then still violated is what no allowed input avoids.
+        """
+        self._make_terms(self.walls)
+        firm, descent = [t for t in self.terms if not self._reads_states(t.gauges[0])], LBFGS()
+        for term in self.terms:
+            term.stiffness = _INELASTIC if term in firm else _ELASTIC
+            term.prepare(self.coefficients)
+        for _ in range(_ELASTIC_ROUNDS):
+            coefficients = descent.run(self._objective, self.coefficients, _STEPS)
+            for term in firm:
+                term.update(coefficients)
+            self.coefficients = self.parameterization.restore(coefficients)
+            for term in self.terms:
+                term.prepare(self.coefficients)
 
     def _reads_states(self, gauge: Gauge) -> bool:
         """If not, it is never waived: no start is a reason to exceed a limit on the input."""
         return min(gauge.columns) < self.problem.motion.starts.shape[-1]
 
-    def _waive_unavoidable(self, certificates: list[Certificate]) -> bool:
-        """Excuse violations on the first step, where a path cannot yet be moved."""
-        waivers, first_step, is_new = self.problem.waivers, self.parameterization.nodes[1], False
+    def _waive_unavoidable(self, certificates: list[Certificate], may_add: bool) -> bool:
+        """Allow for violations on the first step, between samples that the search has met."""
+        waivers, first_step, is_changed = (
+            self.problem.waivers,
+            self.parameterization.nodes[1],
+            False,
+        )
         for each in certificates:
             if not each.holds and self._reads_states(each.gauge):
                 rows = ((each.least < -each.rounding) & (each.times < first_step)).nonzero()[:, 0]
                 pairs = [rows, each.others[rows]]
-                is_new |= waivers.add_early([each.gauge], pairs, each.times[rows])
-        return is_new
+                found = Violations([each.gauge], pairs, each.times[rows], -each.least[rows])
+                is_changed |= waivers.deepen(found, may_add=may_add)
+        return is_changed
 
     def _back_off_further(self, certificates: list[Certificate]) -> None:
         """The samples missed something, so those particles must leave more room."""

@@ -23,7 +23,6 @@ from torchslice.control.motion import Motion, met_values
 from torchslice.planning.constrained.augmented_lagrangian import Problem, short_search, solve
 from torchslice.planning.constrained.certification.bezier import BezierCurves
 from torchslice.planning.constrained.certification.branch_and_bound import Certificate
-from torchslice.planning.constrained.waivers import Waivers
 
 # With more neighbours than this inside the separation, on average, points are a heap. Parting one
 # would take time that grows with the square of its size, so the separation is given up.
@@ -68,12 +67,18 @@ def no_route(row: int, motion: Motion) -> str:
 
 
 class Obstruction(NamedTuple):
-    """What no path can mend: these rows break a constraint at this time, or all of them at any."""
+    """What no path can mend.
+
+    Attributes:
+        stop: 0 for the start, or the number of a keyframe.
+        broken: The rows that break the constraint there, and by how much. With None, it cannot be
+            kept at all.
+    """
 
     cause: str
     gauge: Gauge
-    time: float = 0.0
-    rows: Tensor | None = None
+    stop: int = 0
+    broken: tuple[Tensor, Tensor] | None = None
 
 
 def broken_boundaries(
@@ -83,16 +88,17 @@ def broken_boundaries(
     begins = motion.system.plan_start
     conditions = (*whole_state(begins, motion.starts.shape[-1]), *motion.boundary_conditions)
     places = {conditions[-1].time: "goal", begins: "start"}
-    for (time, given), x in zip(conditions, curves.stops, strict=True):
+    for stop, ((time, given), x) in enumerate(zip(conditions, curves.stops, strict=True)):
         place, law = places.get(time, "keyframe goal"), "source" if time == begins else "target"
         for gauge in gauges:
             if not set(gauge.columns) <= set(given):
-                if len(rows := _stuck_rows(motion, gauge, curves, time, x, given)):
+                rows, depths = _stuck_rows(motion, gauge, curves, time, x, given)
+                if len(rows):
                     cause = (
                         f"the {place} of {particle(int(rows[0]), motion)}, at t = {time:g}, breaks "
                         f"{gauge.name}. Move that point, or change the constraint"
                     )
-                    yield Obstruction(cause, gauge, time, rows)
+                    yield Obstruction(cause, gauge, stop, (rows, depths))
                 continue
             points, rounding = x[:, gauge.columns], Certificate.rounding_of(gauge, curves)
             if gauge.kind == "pair":
@@ -106,7 +112,7 @@ def broken_boundaries(
                         f"{time:g}, are only {gap:.9g} apart, nearer than {gauge.name}. Space the "
                         f"{law} wider, or lower the separation"
                     )
-                    yield Obstruction(cause, gauge, time, _crowded_rows(clouds, least - rounding))
+                    yield Obstruction(cause, gauge, stop, _crowded_rows(clouds, least, rounding))
             elif len(rows := (gauge.slack(points) < -rounding).nonzero()[:, 0]):
                 row, others = int(rows[0]), len(rows) - 1
                 cause = (
@@ -115,24 +121,25 @@ def broken_boundaries(
                     f"{f', like {others} more' if others else ''}. Move or drop those points of "
                     f"the {law}, or change the constraint"
                 )
-                yield Obstruction(cause, gauge, time, rows)
+                yield Obstruction(cause, gauge, stop, (rows, -gauge.slack(points[rows])))
 
 
-def _crowded_rows(clouds: Tensor, distance: float) -> Tensor | None:
-    """The rows that are nearer than `distance` to another; None if they lie in a heap."""
-    rows, most = [clouds.new_zeros(0, dtype=torch.long)], _HEAP * clouds[..., 0].numel()
-    for pairs in near_pairs(clouds, clouds.new_full((len(clouds),), distance)):
-        rows += pairs
-        if sum(map(len, rows)) > most:
+def _crowded_rows(clouds: Tensor, distance: float, rounding: float) -> tuple[Tensor, Tensor] | None:
+    """The rows that are nearer than `distance` to another, and by how much; None for a heap."""
+    points, found = clouds.flatten(0, 1), []
+    for pairs in near_pairs(clouds, clouds.new_full((len(clouds),), distance - rounding)):
+        found.append(torch.stack(pairs))
+        if sum(each.numel() for each in found) > _HEAP * len(points):
             return None
-    return torch.cat(rows)
+    first, second = rows = torch.cat(found, 1)
+    return rows.flatten(), (distance - (points[first] - points[second]).norm(dim=-1)).repeat(2)
 
 
 def _stuck_rows(
     motion: Motion, gauge: Gauge, curves: BezierCurves, time: float, x: Tensor, given: Sequence[int]
-) -> Tensor:
-    """The rows that break a user's own constraint, worst first, if no free value mends it."""
-    nobody = x.new_zeros(0, dtype=torch.long)
+) -> tuple[Tensor, Tensor]:
+    """The rows that break a user's own constraint and by how much, if no free value mends it."""
+    nobody = x.new_zeros(0, dtype=torch.long), x.new_zeros(0)
     if len(gauge.columns) < len(curves.ranges):
         return nobody
     u = motion.control(time).flatten(0, -2)
@@ -147,7 +154,7 @@ def _stuck_rows(
         others = gauge.slack(rows[row] + torch.cat([moves, -moves, -is_free * rows[row][None]]))
     except ValueError:  # It is not finite there, so it does read them.
         return nobody
-    return order[slacks < 0] if (others == slack).all() else nobody
+    return (order[slacks < 0], -slacks[slacks < 0]) if (others == slack).all() else nobody
 
 
 def too_little_time(
@@ -169,7 +176,7 @@ def too_little_time(
     few = replace(problem, gauges=gauges, masses=torch.ones_like(problem.masses[rows]), guess=None)
     few = replace(few, routes=problem.routes and problem.routes.take(rows))
     motion = _of_rows(problem.motion, rows)
-    few = replace(few, waivers=Waivers(motion, may_add=problem.waivers.may_add))
+    few = replace(few, waivers=problem.waivers.take(rows, motion))
     if early and not _is_linear(motion):
         alone = replace(few, motion=motion, gauges=[each.gauge for each in limits], routes=None)
         broken = short_search(alone, surely=True)
@@ -219,6 +226,7 @@ def _of_rows(motion: Motion, rows: Tensor) -> Motion:
 
 def _broken(problem: Problem, motion: Motion, attempts: int = 1) -> list[tuple[Gauge, int]]:
     """What a search from this motion leaves broken, each with its worst row."""
+    problem = replace(problem, waivers=problem.waivers.take(slice(None), motion))
     if not _is_linear(motion):
         return short_search(replace(problem, motion=motion), surely=False)
     certificates = solve(problem.with_motion(motion), attempts)[1]

@@ -8,7 +8,7 @@ Every other constraint is still enforced, and the certificates that a user sees 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -138,24 +138,23 @@ def _constrain(problem: Problem) -> Outcome:
     motion, gauges, waivers = problem.motion, problem.gauges, problem.waivers
     obstructions = list(diagnosis.broken_boundaries(motion, gauges, problem.curves))
     for each in obstructions:
-        if each.rows is None:
+        if each.broken is None:
             return _without(each, problem)
-        waivers.add(each.gauge, each.time, each.rows)
+        waivers.add(each.gauge, each.stop, *each.broken)
     causes = [each.cause for each in obstructions]
     if (certificates := _certificates_if_all_hold(problem)) is not None:
         return _outcome(problem, motion, certificates, causes)
     if cause := _why_rigid(motion):
-        return Outcome(
-            motion, _certify_free(problem, gauges), ". Also, ".join([*causes[:1], cause])
-        )
+        return Outcome(motion, _certify_free(problem, gauges), _joined([*causes[:2], cause]))
     has_walls = any(gauge.kind == "wall" for gauge in gauges)
     space = FreeSpace(gauges, problem.curves.ranges) if has_walls else None
     if problem.guess is not None and _is_small_upset(problem, problem.guess):
         warm = replace(
             problem, routes=None if space is None else InitialGuess.unrouted(motion, space)
         )
+        warm = replace(warm, waivers=waivers.take(slice(None), motion))
         if all_hold((found := solve(warm, attempts=1))[1]):
-            return _outcome(problem, *found, causes)
+            return _outcome(warm, *found, causes)
     routes = None if space is None else InitialGuess.of(motion, space)
     problem = replace(problem, routes=routes, guess=None)
     if routes is not None and (cut_off := routes.cut_off).any():
@@ -163,8 +162,9 @@ def _constrain(problem: Problem) -> Outcome:
         causes.append(diagnosis.no_route(int(cut_off.nonzero()[0]), motion))
     is_local = motion.system.trajectory_solver().finds_local_optima
     # Only the solver's own motion can be solved again for a longer horizon.
-    may_retime = (motion.is_least_energy or is_local) and not causes
-    limits = _certify_free(problem, [g for g in gauges if g.shape == "concave" and may_retime])
+    may_retime = motion.is_least_energy or is_local
+    convex = [gauge for gauge in gauges if gauge.shape == "concave" and may_retime]
+    limits = _certify_free(problem, convex, waivers)
     if may_retime and (late := diagnosis.too_little_time(problem, limits, early=True)):
         return _without(late, problem)
     bent, certificates = solve(problem)
@@ -181,11 +181,7 @@ def _outcome(
     """From certificates that were made under the waivers."""
     if not problem.waivers:
         return Outcome(motion, certificates, keeps_the_rest=all_hold(certificates))
-    cause = (
-        causes[0]
-        if causes
-        else "some particles start too near a constraint, or too fast, to keep it"
-    )
+    cause = _joined(causes) or "some particles start too near a constraint, or too fast, to keep it"
     return Outcome(motion, certify(motion, problem.gauges), cause, all_hold(certificates))
 
 
@@ -195,11 +191,22 @@ def _without(obstruction: diagnosis.Obstruction, problem: Problem) -> Outcome:
     waivers = Waivers(problem.motion, may_add=problem.waivers.may_add)
     rest = _constrain(replace(problem, gauges=others, routes=None, waivers=waivers))
     certificates = certify(rest.motion, problem.gauges)
-    return Outcome(rest.motion, certificates, obstruction.cause, rest.keeps_the_rest)
+    return Outcome(
+        rest.motion, certificates, _joined([obstruction.cause, rest.cause]), rest.keeps_the_rest
+    )
 
 
-def _certify_free(problem: Problem, gauges: list[Gauge]) -> list[Certificate]:
-    return [Certificate(each, problem.curves, problem.motion.starts.shape[-2]) for each in gauges]
+def _certify_free(
+    problem: Problem, gauges: list[Gauge], waivers: Waivers | None = None
+) -> list[Certificate]:
+    count = problem.motion.starts.shape[-2]
+    return [Certificate(each, problem.curves, count, waivers=waivers) for each in gauges]
+
+
+def _joined(causes: Sequence[str | None]) -> str:
+    named = [cause for cause in causes if cause is not None]
+    more = f". Also, {len(named) - 3} more such requests cannot be met" * (len(named) > 3)
+    return ". Also, ".join(named[:3]) + more
 
 
 def _certificates_if_all_hold(problem: Problem) -> list[Certificate] | None:

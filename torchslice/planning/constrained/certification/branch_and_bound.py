@@ -57,8 +57,8 @@ class Pieces(NamedTuple):
 class Certificate:
     """Where a constraint comes nearest to being broken, in a batch of `count` particles each.
 
-    A `hasty` search stops at the first violation, and then only `holds` may be read. What
-    `waivers` excuse is not looked at.
+    A `hasty` search stops at the first violation, and then only `holds` may be read. With
+    `waivers`, it certifies the relaxed constraint.
 
     Attributes:
         margins: For each member of the batch, a lower bound of the slack; 0 if within rounding.
@@ -180,10 +180,9 @@ class Certificate:
         if self._waivers:
             fractions = torch.linspace(0, 1, slacks.shape[-1]).to(slacks)
             times = pieces.spans[:, :1] + fractions * pieces.spans[:, 1:]
-            is_excused = self._waivers.excuses(self.gauge, pieces.rows.split(1, -1), times)
-            is_excused = is_excused.expand_as(slacks)
-            slacks = slacks.masked_fill(is_excused, math.inf)
-            bounds = bounds.masked_fill(is_excused.all(-1), math.inf)
+            owners = pieces.rows.split(1, -1)
+            allowance = self._waivers.certified_allowance(self.gauge, owners, times)
+            slacks, bounds = slacks + allowance, bounds + allowance.amin(-1)
         least, places = slacks.min(-1)
         self._record(pieces, least, places / (slacks.shape[-1] - 1))
         if depth >= _DEEPEST and self.gauge.lipschitz is None:

@@ -116,15 +116,20 @@ class ObstaclePenalty(ChordPenalty):
     def _follow(self, nodes: Tensor) -> None:
         """Move each reference toward the nodes, unless that would take a clear one into a wall."""
         rows = torch.arange(len(nodes), device=nodes.device)
-        is_hard = ~self.waivers.softens(self.gauges, [rows[:, None]], self._step_middles)
-        is_hard = is_hard.expand_as(self._blocked)
-        is_lost = ((self._blocked >= 0) & is_hard).any(1)
+        depths, too_deep = None, self._blocked
+        if self.waivers:
+            depths = self.waivers.allowance(self.gauges, [rows[:, None]], self._step_middles)
+            too_deep = self.space.blocked_steps(self.reference, depths)
+        is_lost = (too_deep >= 0).any(1)
         for fraction in 1.0, 0.7, 0.3:
             tried = self.reference[rows].lerp(nodes[rows], fraction)
-            blocked = self.space.blocked_steps(tried)
-            is_taken = ~((blocked >= 0) & is_hard[rows]).any(1) | is_lost[rows]
+            too_deep = blocked = self.space.blocked_steps(tried)
+            if depths is not None:
+                too_deep = self.space.blocked_steps(tried, depths[rows])
+            is_taken = (too_deep < 0).all(1) | is_lost[rows]
             if fraction == 1:
-                self._record_hits(nodes, torch.where(is_taken[:, None] | ~is_hard, -1, blocked))
+                is_ignored = is_taken[:, None] | (self._blocked >= 0)
+                self._record_hits(nodes, torch.where(is_ignored, -1, too_deep))
             self.reference[rows[is_taken]], self._blocked[rows[is_taken]] = (
                 tried[is_taken],
                 blocked[is_taken],

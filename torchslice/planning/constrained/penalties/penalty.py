@@ -20,13 +20,13 @@ from torch import Tensor
 from torchslice.constraints.gauge import Gauge
 from torchslice.constraints.neighbours import dot
 from torchslice.control.parameterization import AffineMap, Parameterization
-from torchslice.planning.constrained.waivers import Waivers
+from torchslice.planning.constrained.waivers import Violations, Waivers
 
 # The back-off, as fractions of a limit and of the states' range. A smaller one would save a little
 # energy, and need more rounds before the motion is certified.
 _INSIDE_LIMIT, INSIDE_RANGE = 2e-3, 2e-3
-# The stiffness at first, and where a constraint is waived. More would be quicker to remove a
-# violation, but would freeze the paths before they have found their cheapest shape.
+# The stiffness at first. More would be quicker to remove a violation, but would freeze the paths
+# before they have found their cheapest shape.
 _SOFT = 30.0
 
 
@@ -67,11 +67,11 @@ class Penalty(ABC):
         """Raise the penalty, after a round that did not shrink the violation enough."""
         self.stiffness = min(growth * self.stiffness, most)
 
-    def violations(self) -> tuple[list[Gauge], list[Tensor], Tensor]:
-        """The gauges, and the rows and times of the hard slacks that are still negative."""
-        shortfalls, *places = self._samples
-        *rows, times = (each.expand_as(shortfalls)[shortfalls > 1] for each in places)
-        return self.gauges, rows, times
+    def violations(self) -> Violations:
+        """The slacks that were negative at the last `prepare`."""
+        is_broken, *samples = self._samples
+        *rows, times, slacks = (each.expand_as(is_broken)[is_broken] for each in samples)
+        return Violations(self.gauges, rows, times, -slacks)
 
     def _set(
         self,
@@ -89,15 +89,11 @@ class Penalty(ABC):
         most = compliances.max() if compliances.numel() else 1.0
         is_free = compliances > 1e-14 * most
         self._weights = torch.where(is_free, 1 / (steps * (compliances + 1e-5 * most)), 1.0)
-        self._backoffs = torch.where(is_free, backoffs, -torch.inf)
+        allowance = self.waivers.allowance(self.gauges, rows, times) if self.waivers else 0
+        self._backoffs = torch.where(is_free, backoffs - allowance, -torch.inf)
+        slacks = slacks + allowance
         shortfalls = torch.where(is_free, 1 - slacks / backoffs, 0)
-        if self.waivers:
-            is_soft = self.waivers.softens(self.gauges, rows, times)
-            self._weights = torch.where(is_soft, _SOFT / self.stiffness, 1) * self._weights
-            self._multipliers, shortfalls = (
-                each.masked_fill(is_soft, 0) for each in (self._multipliers, shortfalls)
-            )
-        self._samples = shortfalls, *rows, times
+        self._samples = shortfalls > 1, *rows, times, slacks
         self.shortfall = float(shortfalls.max()) if shortfalls.numel() else 0.0
 
     def _forces(self, slacks: Tensor) -> tuple[Tensor, Tensor]:
@@ -139,6 +135,7 @@ class PointPenalty(Penalty):
         )
         self.density = 1 if is_smooth else 2
         self._last: Tensor | None = None
+        self._all_multipliers = self._multipliers
         self._times = parameterization.sample_times(self.density).to(ranges)
 
     def prepare(self, coefficients: Tensor) -> None:
@@ -158,24 +155,23 @@ class PointPenalty(Penalty):
             backoffs = (self.backoff + self.extra[:, None]) * taper(
                 dot(typical, self.affine.compliance)
             )
-        if not len(self._multipliers):
-            self._multipliers = torch.zeros_like(slacks)
+        if not len(self._all_multipliers):
+            self._all_multipliers = torch.zeros_like(slacks)
         rows = torch.arange(len(values), device=values.device)[:, None, None]
         where = len(self._times), [rows], self._times[:, None]
         self._set(slacks, backoffs[..., None], compliances[..., None], *where)
         # Only the particles and the times that are near the limit, or may soon be, are evaluated.
         moves = 0 if self._last is None else (values - self._last).norm(dim=-1, keepdim=True)
-        is_close = (slacks < 30 * backoffs[..., None] + moves) | (self._multipliers > 0)
+        is_close = (slacks < 30 * backoffs[..., None] + moves) | (self._all_multipliers > 0)
         is_close, self._last = is_close.any(-1) | (not self.has_convex_set), values
         self._rows, times = (is_close.any(axis).nonzero()[:, 0] for axis in (1, 0))
         self.affine, self._watched = (
             self.affine.of(self._rows, times),
             (self._rows[:, None], times),
         )
-        self._all_multipliers = self._multipliers
         self._backoffs, self._weights, self._multipliers = (
             each.expand(len(values), -1, -1)[self._watched]
-            for each in (self._backoffs, self._weights, self._multipliers)
+            for each in (self._backoffs, self._weights, self._all_multipliers)
         )
 
     def penalty(self, coefficients: Tensor) -> tuple[Tensor, Tensor]:
@@ -199,7 +195,6 @@ class PointPenalty(Penalty):
         if len(self._rows):
             slacks = self.gauges[0].slacks(self.affine(coefficients[self._rows]))
             self._all_multipliers[self._watched] = self._forces(slacks)[1]
-        self._multipliers = self._all_multipliers
 
 
 class ChordPenalty(Penalty):

@@ -93,8 +93,11 @@ class FreeSpace:
             is_free &= fence.slack(self._read(fence, points)) >= 0
         return is_free
 
-    def blocked_at(self, starts: Tensor, ends: Tensor) -> Tensor:
-        """For each chord, a fraction of the way at which it is in a wall, or −1 if it is clear."""
+    def blocked_at(self, starts: Tensor, ends: Tensor, depths: Tensor | None = None) -> Tensor:
+        """For each chord, a fraction of the way at which it is in a wall, or −1 if it is clear.
+
+        With `depths`, each chord may go that far into a wall.
+        """
         found = starts.new_full(starts.shape[:-1], -1.0)
         along, chords = ends - starts, torch.arange(len(starts), device=starts.device)
         lengths, fractions, half = along.norm(dim=-1), torch.full_like(found, 0.5), 0.5
@@ -103,7 +106,7 @@ class FreeSpace:
             if not 0 < len(chords) < 16 * len(starts) + 50_000:
                 break
             points = torch.addcmul(starts[chords], fractions[:, None], along[chords])
-            distances = self.distance(points)
+            distances = self.distance(points) + (0 if depths is None else depths[chords])
             to_end = (0.5 - (fractions - 0.5).abs()) * lengths[chords]
             is_inside = distances < self._needed(to_end)
             found.scatter_reduce_(0, chords[is_inside], fractions[is_inside], "amax")
@@ -115,9 +118,10 @@ class FreeSpace:
             )
         return found
 
-    def blocked_steps(self, paths: Tensor) -> Tensor:
+    def blocked_steps(self, paths: Tensor, depths: Tensor | None = None) -> Tensor:
         """`blocked_at` for the steps of paths `(R, G + 1, d)`."""
-        found = self.blocked_at(paths[:, :-1].flatten(0, 1), paths[:, 1:].flatten(0, 1))
+        chords = paths[:, :-1].flatten(0, 1), paths[:, 1:].flatten(0, 1)
+        found = self.blocked_at(*chords, None if depths is None else depths.flatten())
         return found.view(len(paths), paths.shape[1] - 1)
 
     def is_blocked(self, paths: Tensor) -> Tensor:
