@@ -53,6 +53,7 @@ nav:
       - nonlinear.md
       - keyframes.md
       - constraints.md
+      - flying.md
       - plot.md
   - Learning:
       - discrepancy.md
@@ -84,6 +85,7 @@ nav:
       - Speed and memory: benchmarks.md
       - Plants: plant-results.md
       - Constraints: constraint-results.md
+      - Flight: flight-results.md
       - Flows: flow-results.md
       - Trainers: training-results.md
       - Colour: color-results.md
