@@ -1,5 +1,7 @@
 """The flight experiment's plant and measures against closed forms, and its small run."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
@@ -71,8 +73,11 @@ def test_rotorpy_realizes_the_thrust_and_holds_no_position():
     assert rising[0, 2] == pytest.approx(0.5**2 / 2, rel=0.2)  # less, by the rotors' drag
 
 
-def test_only_tracking_holds_the_quadrotors_in_wind(config, tmp_path):
+def test_only_tracking_holds_the_quadrotors_in_wind(config, tmp_path, monkeypatch):
     pytest.importorskip("rotorpy")
+    show = courses.show(config.quadrotors)
+    hop = replace(show, formations={5.0: show.starts + 1})  # the whole show takes half a minute
+    monkeypatch.setattr(courses, "show", lambda count: hop)
     tracked, _, untracked = tasks.quadrotors(config, tmp_path)
     assert tracked["with_a_collision"] == 0
     assert tracked["later_error"] < 0.5 < untracked["later_error"]
