@@ -64,6 +64,7 @@ nav:
   - Files and photographs:
       - cli.md
       - files.md
+      - maps.md
       - color.md
   - The paper's methods:
       - controller.md

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 from torchslice._core.seeds import MAX_SEED
 from torchslice._core.versions import STEER_CONFIG
-from torchslice.cli.constraints import CONSTRAINTS, build_constraints, constraints_conflict, grids
+from torchslice.cli.constraints import CONSTRAINTS, build_constraints, constraints_conflict
+from torchslice.cli.maps import locate_maps
 from torchslice.cli.plant import SYSTEM, build_system, system_conflict
 from torchslice.cli.targets import TARGETS, keyframes_conflict
 from torchslice.files import limits
@@ -82,8 +83,7 @@ class Settings:
             raise ValueError(f"{path}: {conflict}")
         for keyframe in settings.keyframes:
             keyframe["file"] = str((path.parent / keyframe["file"]).absolute())
-        for grid in grids(settings.constraints):
-            grid["picture"] = str((path.parent / grid["picture"]).absolute())
+        locate_maps(settings.constraints, path.parent)
         return settings if seed is None else replace(settings, seed=seed)
 
     def landing(self, flag: bool | None) -> Settings:

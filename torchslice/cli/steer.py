@@ -9,7 +9,8 @@ from dataclasses import replace
 from pathlib import Path
 
 from torchslice.cli import options
-from torchslice.cli.constraints import grids, with_state_numbers
+from torchslice.cli.constraints import with_state_numbers
+from torchslice.cli.maps import map_inputs
 from torchslice.cli.settings import SCHEMA, Settings
 from torchslice.cli.targets import build_target, read_targets, state_number
 
@@ -61,7 +62,7 @@ def run(args: argparse.Namespace) -> int:
         args.target,
         args.config,
         *(Path(each["file"]) for each in settings.keyframes),
-        *(Path(each["picture"]) for each in grids(settings.constraints)),
+        *map_inputs(settings.constraints),
     ]
     outputs = [*run_files.OUTPUTS, run_files.ASSIGNMENT]
     with atomic_directory(args.out, inputs, names=outputs) as folder:

@@ -1,4 +1,4 @@
-"""Reading JPEG, PNG, TIFF and WebP files as a viewer shows them: upright and in sRGB."""
+"""Reading JPEG, PNG, TIFF, WebP and PGM files as a viewer shows them: upright and in sRGB."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ _DECODERS = {
     rb"\x89PNG": image_decoders.png,
     rb"II[*+]\x00|MM\x00[*+]": image_decoders.tiff,
     rb"RIFF....WEBP": image_decoders.webp,
+    rb"P[25]\s": image_decoders.pgm,
 }
 
 
@@ -32,26 +33,11 @@ class Picture:
 
 
 @tolerating_deprecations()
-def read_picture(path: PathLike) -> Picture:
+def read_picture(
+    path: PathLike, check_size: image_decoders.SizeCheck = image_decoders.check_photograph_size
+) -> Picture:
     """Decode a file, whatever its suffix. What it cannot carry over is told in a warning."""
-    with Path(path).open("rb") as file:
-        start = file.read(12)
-        decode = next((d for sign, d in _DECODERS.items() if re.match(sign, start, re.S)), None)
-        if decode is None:
-            raise ValueError(
-                f"{path} is {'not' if start else 'empty, not'} a JPEG, PNG, TIFF or WebP image; "
-                "export it as one of these"
-            )
-        file.seek(0)
-        try:
-            raster = decode(file)
-        except image_decoders.UnsupportedImage as error:
-            raise ValueError(f"{path} {error}") from None
-        except MemoryError:
-            raise
-        except Exception as error:  # each codec has its own kinds of error for a broken file
-            raise ValueError(f"{path} is damaged or cut short ({error})") from error
-
+    raster = read_raster(path, check_size)
     pixels, note = to_srgb(raster.colors, raster.space, raster.profile)
     if note:
         warnings.warn(f"{path}: {note}", stacklevel=2)
@@ -64,6 +50,28 @@ def read_picture(path: PathLike) -> Picture:
         dpi = dpi[::-1]
     pixels = np.require(_upright(pixels, raster.orientation), requirements=["C", "W"])
     return Picture(pixels, raster.exif, dpi)
+
+
+@tolerating_deprecations()
+def read_raster(path: PathLike, check_size: image_decoders.SizeCheck) -> image_decoders.Raster:
+    """The samples as they are stored, with no regard for a colour profile or an orientation."""
+    with Path(path).open("rb") as file:
+        start = file.read(12)
+        decode = next((d for sign, d in _DECODERS.items() if re.match(sign, start, re.S)), None)
+        if decode is None:
+            raise ValueError(
+                f"{path} is {'not' if start else 'empty, not'} a JPEG, PNG, TIFF or WebP image; "
+                "export it as one of these"
+            )
+        file.seek(0)
+        try:
+            return decode(file, check_size)
+        except image_decoders.UnsupportedImage as error:
+            raise ValueError(f"{path} {error}") from None
+        except MemoryError:
+            raise
+        except Exception as error:  # each codec has its own kinds of error for a broken file
+            raise ValueError(f"{path} is damaged or cut short ({error})") from error
 
 
 def _upright(pixels: np.ndarray, orientation: int) -> np.ndarray:

@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import io
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import BinaryIO
 
 import imagecodecs
 import numpy as np
 import tifffile
-from PIL import ExifTags, Image, JpegImagePlugin, PngImagePlugin, WebPImagePlugin
+from PIL import ExifTags, Image, JpegImagePlugin, PngImagePlugin, PpmImagePlugin, WebPImagePlugin
 
 from torchslice.files.image_profiles import png_profile
 
 # Above the 200 megapixels of the largest phone cameras.
 MAX_PIXELS = 250_000_000
+
+# From the width and the height. It raises `UnsupportedImage` if they are too large.
+SizeCheck = Callable[[int, int], None]
 
 _PHOTOMETRIC = tifffile.PHOTOMETRIC
 _TIFF_SPACES: dict[int, tuple[str, int]] = {
@@ -46,16 +50,24 @@ class Raster:
 
 
 # Pillow's plugins are called directly, since Image.open has a lower size limit of its own.
-def jpeg(file: BinaryIO) -> Raster:
-    return _from_pillow(JpegImagePlugin.JpegImageFile(file))
+def jpeg(file: BinaryIO, check_size: SizeCheck) -> Raster:
+    return _from_pillow(JpegImagePlugin.JpegImageFile(file), check_size)
 
 
-def webp(file: BinaryIO) -> Raster:
-    return _from_pillow(WebPImagePlugin.WebPImageFile(file))
+def webp(file: BinaryIO, check_size: SizeCheck) -> Raster:
+    return _from_pillow(WebPImagePlugin.WebPImageFile(file), check_size)
 
 
-def png(file: BinaryIO) -> Raster:
-    _check_size(*PngImagePlugin.PngImageFile(file).size)
+def pgm(file: BinaryIO, check_size: SizeCheck) -> Raster:
+    image = PpmImagePlugin.PpmImageFile(file)
+    if image.mode == "L":
+        return _from_pillow(image, check_size)
+    check_size(*image.size)  # Pillow stretches deeper samples to 16 bits, and holds them in 32
+    return _describe(image, image.getexif(), np.asarray(image).astype(np.uint16))
+
+
+def png(file: BinaryIO, check_size: SizeCheck) -> Raster:
+    check_size(*PngImagePlugin.PngImageFile(file).size)
     file.seek(0)
     data = file.read()
     image = PngImagePlugin.PngImageFile(io.BytesIO(data))
@@ -65,14 +77,14 @@ def png(file: BinaryIO) -> Raster:
         top = 2 ** data[24] - 1
         image.info["transparency"] = (image.info["transparency"] & top) * (255 // top)
     if data[24] != 16:
-        return _from_pillow(image)
+        return _from_pillow(image, check_size)
     # Pillow would cut the samples to 8 bits, and would decode them all to look for late EXIF.
     exif = image.getexif() if b"eXIf" in data else Image.Image.getexif(image)
     return _describe(image, exif, imagecodecs.png_decode(data))
 
 
-def _from_pillow(image: Image.Image) -> Raster:
-    _check_size(*image.size)
+def _from_pillow(image: Image.Image, check_size: SizeCheck) -> Raster:
+    check_size(*image.size)
     mode = image.mode
     if image.has_transparency_data:
         mode = "LA" if mode in ("1", "L", "LA") else "RGBA"
@@ -105,9 +117,10 @@ def _describe(image: Image.Image, exif: Image.Exif, samples: np.ndarray) -> Rast
     )
 
 
-def tiff(file: BinaryIO) -> Raster:
+def tiff(file: BinaryIO, check_size: SizeCheck) -> Raster:
     with tifffile.TiffFile(file) as container:
         page = container.pages.first
+        check_size(page.imagewidth, page.imagelength * page.imagedepth)
         space, count = _tiff_space(page)
         samples = page.asarray(squeeze=False)[:, 0]  # (planes, H, W, interleaved)
         samples = np.moveaxis(samples, 0, -1).reshape(page.imagelength, page.imagewidth, -1)
@@ -139,7 +152,6 @@ def tiff(file: BinaryIO) -> Raster:
 
 def _tiff_space(page: tifffile.TiffPage) -> tuple[str, int]:
     """The colour space and its number of samples, if the page is one that we read."""
-    _check_size(page.imagewidth, page.imagelength * page.imagedepth)
     if page.is_reduced or page.is_dng or page.parent.filehandle.name.lower().endswith(".cr2"):
         raise UnsupportedImage(
             "starts with a preview, as camera raw files do; develop it to a 16-bit TIFF first"
@@ -179,7 +191,7 @@ def _unmultiply(colors: np.ndarray, alpha: np.ndarray) -> np.ndarray:
     return np.minimum(straight.round(out=straight), top, out=straight).astype(colors.dtype)
 
 
-def _check_size(width: int, height: int) -> None:
+def check_photograph_size(width: int, height: int) -> None:
     if width * height > MAX_PIXELS:
         raise UnsupportedImage(
             f"has {width:,} × {height:,} pixels, past the limit of {MAX_PIXELS // 10**6} "

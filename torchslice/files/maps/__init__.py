@@ -1,0 +1,1 @@
+"""Occupancy grids from the files that robots, benchmarks and people keep them in."""
