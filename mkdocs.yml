@@ -65,6 +65,7 @@ nav:
       - cli.md
       - files.md
       - maps.md
+      - drones.md
       - color.md
   - The paper's methods:
       - controller.md

@@ -106,6 +106,7 @@ STORED_NAMES = {
     "VaryingPropagator": "control.linear.propagators.varying.VaryingPropagator",
     "VelocityPolicy": "rollouts.policies.VelocityPolicy",
     "WaypointPolicy": "rollouts.policies.WaypointPolicy",
+    "WrittenMotion": "files.drones.flight.WrittenMotion",
 }
 # Where two classes have been merged, new pickles take the first name.
 _BY_HOME = {f"torchslice.{home}": name for name, home in reversed(STORED_NAMES.items())}

@@ -8,7 +8,7 @@ import argparse
 from dataclasses import replace
 from pathlib import Path
 
-from torchslice.cli import options
+from torchslice.cli import exports, options
 from torchslice.cli.constraints import with_state_numbers
 from torchslice.cli.maps import map_inputs
 from torchslice.cli.settings import SCHEMA, Settings
@@ -29,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     options.add_strict(parser)
     options.add_pair(parser)
+    exports.add_arguments(parser)
     parser.epilog = options.list_keys("keys of the --config file", SCHEMA)
 
 
@@ -42,6 +43,7 @@ def run(args: argparse.Namespace) -> int:
         raise ValueError(
             f"--strict needs a plan's verdict, which `rollout: {settings.rollout}` lacks"
         )
+    exports.check_flags(args, settings)
     source_points, files = read_targets(args, settings.states, settings.keyframes)
     numbered = with_state_numbers(
         settings.constraints, lambda word: state_number(word, source_points, args.config)
@@ -50,7 +52,11 @@ def run(args: argparse.Namespace) -> int:
     device = options.open_device(args.device)
     selections = source_points, *(file.points for file in files)
     source, *clouds = (cloud.to(device) for cloud in to_clouds(*selections))
-    target = build_target(files, clouds, settings.build_system(source.dimension).horizon)
+    system = settings.build_system(source.dimension)
+    target = build_target(files, clouds, system.horizon)
+    positions, exported = exports.prepare(
+        args, source_points, source.size, system.input_count(source.points)
+    )
 
     from torchslice.cli import pictures, run_files
     from torchslice.cli.report import exit_status, report
@@ -65,15 +71,17 @@ def run(args: argparse.Namespace) -> int:
         *map_inputs(settings.constraints),
     ]
     outputs = [*run_files.OUTPUTS, run_files.ASSIGNMENT]
-    with atomic_directory(args.out, inputs, names=outputs) as folder:
+    with atomic_directory(args.out, inputs, names=outputs + exported) as folder:
         print(f"source    {options.describe(source_points, len(source.points))}")
         for file, cloud in zip(files, clouds, strict=True):
             label = "target" if file.time is None else f"t = {file.time:g}"
             print(f"{label:<9} {options.describe(file.points, cloud.size)}", flush=True)
         path, summary = roll_out(settings, source, target)
+        verdicts = summary["exports"] = exports.write(args, folder, path, positions)
         run_files.save(folder, path, summary, names, files[-1].points.rows)
         run_files.save_assignment(folder, path, source_points.rows, files[-1].points.rows)
         write_points(folder / "final.csv", path.final.numpy(force=True), source_points)
         pictures.draw_steering(folder / "steering.png", path, target, names)
-    report(summary, args.out, outputs)
-    return exit_status(summary, args.strict)
+    report(summary, args.out, outputs + [exports.OUTPUTS[kind] for kind in verdicts])
+    exports.report(verdicts)
+    return 3 if args.strict and exports.has_failed(verdicts) else exit_status(summary, args.strict)

@@ -16,6 +16,7 @@ from torchslice._core.pickling import Stored
 from torchslice._core.shards import Shards
 from torchslice._core.times import clock_slack, step_at
 from torchslice.constraints.base import Constraint
+from torchslice.control.motion import Motion
 from torchslice.laws.arrays import as_points
 from torchslice.laws.tables import in_order
 from torchslice.planning.constrained.certification.sampled_slack import slacks_at
@@ -203,6 +204,12 @@ class Trajectory(Stored):
         return (
             f"Trajectory(states of shape {tuple(self.states.shape)}, energy={self.energy}{planned})"
         )
+
+
+def planned_motion(path: object, purpose: str) -> Motion:
+    if not (isinstance(path, Trajectory) and isinstance(path._applied, AppliedMotion)):
+        raise ValueError(f"{purpose} needs the trajectory of ts.steer or of a PlannedRollout.")
+    return path._applied.motion
 
 
 def _time_before_the_end(t: Any, times: Tensor) -> float:

@@ -1,0 +1,1 @@
+"""A plan as the files that drones fly, and the verdict on what those files hold."""
