@@ -115,4 +115,4 @@ def test_a_constrained_path_and_its_policy_pickle():
     loaded, tracker = pickle.loads(pickle.dumps((path, policy)))
     assert loaded.feasible
     assert torch.equal(loaded.margins_at([0.4]), path.margins_at([0.4]))
-    assert torch.equal(tracker(0.3, source), policy(0.3, source))
+    assert torch.equal(tracker(0.3, source, step=0.01), policy(0.3, source, step=0.01))

@@ -237,7 +237,7 @@ def test_the_policy_keeps_its_limit_and_still_arrives():
     x, target, step = at_rest(column(0)), at_rest(column(6)), 0.05
     policy = rollout.policy(x, target)
     assert policy.feasible
-    assert norms(policy(1.0, x + 100)).max() == pytest.approx(1.3)
+    assert norms(policy(1.0, x + 100, step=step)).max() == pytest.approx(1.3)
     for k in range(100):
         u = policy(k * step, x, step=step)
         assert norms(u).max() <= 1.3
@@ -256,7 +256,7 @@ def test_a_users_clip_cannot_undo_the_policys_limit():
 
     rollout = ts.PlannedRollout(constraints=[InputLimit(7), Onward()])
     policy = rollout.policy(column(0), column(6))
-    assert norms(policy(0.5, column(3) + torch.tensor([0, 100]))).max() <= 7
+    assert norms(policy(0.5, column(3) + torch.tensor([0, 100]), step=0.01)).max() <= 7
 
 
 def test_a_plan_stays_on_its_device(gpu):
