@@ -18,6 +18,7 @@ STORED_NAMES = {
     "BoundGain": "gaussian.gain.BoundGain",
     "Bounds": "constraints.limits.Bounds",
     "BoxShape": "constraints.shapes.BoxShape",
+    "ChainedMotion": "control.chain.ChainedMotion",
     "ClosedLoop": "training.feedback.ClosedLoop",
     "Cloud": "laws.cloud.Cloud",
     "ColorMap": "color.colormap.ColorMap",

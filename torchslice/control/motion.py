@@ -83,6 +83,14 @@ class Motion(Stored):
         """The inputs at several times, `(Q, ..., N, m)`."""
         return torch.stack([self.control(t) for t in times.tolist()])
 
+    def parts_until(self, end: float) -> list[Motion]:
+        """The consecutive motions that make it up, as far as `end`. Most are in one piece."""
+        return [self]
+
+    def part_before(self, t: float) -> Motion:
+        """The one of them that leads to the time `t`."""
+        return self
+
     def rounded(self, dtype: torch.dtype) -> Motion:
         """The same motion, which works in `dtype` if that only rounds its states."""
         return self

@@ -56,6 +56,22 @@ class TrajectorySolver:
         later.plan_start = time and system.grid([0.0, time])[1].item()
         return later
 
+    def during(self, start: float, end: float) -> System:
+        """The system for the part of a plan from `start` to `end`. The clock stays as it is."""
+        system = self.system
+        if (start, end) == (system.plan_start, system.horizon):
+            return system
+        if self.is_opaque:
+            raise ValueError(
+                f"{type(system).__name__} connects states only over its whole horizon, so it takes "
+                "no holds. Describe it as a LinearSystem or a NonlinearSystem."
+            )
+        window = copy(system)
+        window.whole, window.plan_start, window.horizon = system.whole or system, start, end
+        if (samples := window.whole.sample_times) is not None:
+            window.sample_times = samples[samples <= end]
+        return window
+
     def solve(
         self,
         starts: Tensor,

@@ -39,6 +39,7 @@ class System(ABC):
     has_exact_metric: bool = False
     sample_times: Tensor | None = None
     plan_start = 0.0  # the time at which its motions begin; see `TrajectorySolver.starting_at`
+    whole: System | None = None  # what it is a time window of; see `TrajectorySolver.during`
     is_shot = False  # whether `connect` finds only a local optimum
     is_own_normal_form = False  # a released flag, which the library no longer reads
 

@@ -45,7 +45,7 @@ class NullSpaceBasis:
         for end in given:
             span = end - times[-1]
             count = min(
-                round(knots * span / (plant.horizon - first)),
+                round(knots * span / (motion.system.horizon - first)),
                 span / least + 1e-9 if least else knots,
             )
             inner = np.linspace(times[-1], end, max(int(count), 1) + 1)[1:-1]

@@ -53,7 +53,7 @@ class LinearSolver(TrajectorySolver):
         system, riccati = self.system, self._riccati(starts, conditions)
         displacement, states = LeastEnergyMaps(riccati).displacement, list(conditions[-1].states)
         is_whole = conditions == whole_state(system.horizon, starts.shape[-1])
-        if is_whole and system.plan_start == 0 and not riccati.grows:
+        if is_whole and system.plan_start == 0 and system.whole is None and not riccati.grows:
             return system  # whose own `normalize` is the metric
         settled, own, constant = displacement.tensor_split([-len(states) - 1, -1], -1)
         stacked = own
