@@ -55,6 +55,14 @@ def obstacles(run):
     assert run.path.controls.norm(dim=-1).max() <= 1
 
 
+def safety_filter(run):
+    alone, filtered = run.paths.values()
+    assert (alone - run.centre).norm(dim=-1).min() < 1.2
+    assert (filtered - run.centre).norm(dim=-1).min() >= 1.4 - 1e-6
+    assert min(torch.pdist(each).min() for each in filtered) >= 0.4 - 1e-6
+    assert gaps(run.ring, filtered[-1]).max() < 0.1
+
+
 def keyframes(run):
     times = run.path.times.tolist()
     for t, shape in {2.0: run.ring, 4.0: run.heart, 6.0: run.grid}.items():

@@ -14,7 +14,7 @@ LAYERS = [
     {"slicing", "gains", "systems"},
     {"controller"},
     {"gaussian", "constraints"},
-    {"planning"},
+    {"planning", "safety"},
     {"rollouts", "flow"},
     {"files", "baselines", "plot"},
     {"color", "training"},

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from torchslice.rollouts.feedback import IntegratorRollout, LTVRollout
     from torchslice.rollouts.planned import PlannedRollout, steer
     from torchslice.rollouts.trajectory import Trajectory
+    from torchslice.safety import SafetyFilter
     from torchslice.slicing.discrepancy import Discrepancy, SlicedDiscrepancy
     from torchslice.systems import DiscreteSystem, LinearSystem, NonlinearSystem
     from torchslice.transport.assignment import match
@@ -50,6 +51,7 @@ __all__ = [
     "NonlinearSystem",
     "Paired",
     "PlannedRollout",
+    "SafetyFilter",
     "SlicedControllerLayer",
     "SlicedDiscrepancy",
     "SlicedFlow",
@@ -87,6 +89,7 @@ _HOMES = {
     "NonlinearSystem": "systems",
     "Paired": "laws.targets",
     "PlannedRollout": "rollouts.planned",
+    "SafetyFilter": "safety",
     "SlicedControllerLayer": "controller",
     "SlicedDiscrepancy": "slicing.discrepancy",
     "SlicedFlow": "flow",

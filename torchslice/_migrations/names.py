@@ -81,6 +81,7 @@ STORED_NAMES = {
     "RemainingTime": "gains.RemainingTime",
     "RerankingDiscrepancy": "training.reranking.RerankingDiscrepancy",
     "Rows": "control.linear.riccati.Rows",
+    "SafetyFilter": "safety.filter.SafetyFilter",
     "Sampler": "directions.Sampler",
     "ScheduledGain": "training.tuning.ScheduledGain",
     "Separation": "constraints.separation.Separation",
