@@ -48,6 +48,13 @@ def replay(f: Dynamics, path: ts.Trajectory, jumps: Sequence[float] = (), tolera
     return x, energy
 
 
+def energies(path: ts.Trajectory) -> np.ndarray:
+    """Each particle's own, by the midpoint rule."""
+    horizon = float(path.times[-1])
+    times = (np.arange(1000) + 0.5) * horizon / 1000
+    return horizon * np.mean([np.square(path.control(t).numpy()).sum(-1) for t in times], 0)
+
+
 def continuous_reach(A, B, drift, horizon: float):
     """Φ, the Gramian and the drift's offset, by quadrature."""
     A, B = np.array(A, float), np.array(B, float)

@@ -66,9 +66,25 @@ def test_a_unicycle_drives_to_a_place(steer):
 
 
 @pytest.mark.parametrize(
+    ("system", "start", "goal", "energy"),
+    [
+        ("preset: car, wheelbase: 2, angles: 2", [0, 0, 0], [1, 0, 2 * np.pi], 1),
+        ("preset: cart_pole, mass: 2, bob: 1, length: 3", [0, 0, 1, 0], [1, 0, 1, 0], 0),
+        ("preset: quadrotor, mass: 2, gravity: 1, inertia: [1, 1, 2]", [0] * 12, [0] * 12, 4),
+    ],
+)
+def test_a_vehicle_cruises_at_the_known_energy(steer, system, start, goal, energy):
+    config = f"system: {{{system}, knots: 3}}\nsteps: 1\nconstraints: [input_bounds: {{low: -1}}]"
+    a, b = (",".join(str(float(each)) for each in row) for row in (start, goal))
+    assert steer(config, a=a, b=b)[1]["energy"] == pytest.approx(energy, abs=2e-3)
+
+
+@pytest.mark.parametrize(
     ("config", "message"),
     [
         ("system: {preset: unicycle, drift: 1}", "`system.drift` is for"),
+        ("system: {preset: pendulum, wheelbase: 1}", "is for car"),
+        ("constraints: [{input_bounds: {low: 0}, states: x}]", "`input_bounds` has no `states`"),
         ("system: {A: 1, B: 1, dt: 0.1}", "A and B with `steps`"),
         ("system: {A: 1, B: 1, steps: 2, horizon: 2}", "but this is a discrete plant"),
         ("system: {preset: unicycle}", "3 states (x, y and the heading)"),

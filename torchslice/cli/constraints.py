@@ -16,10 +16,15 @@ _CORNERS = {
     "low": Key(list_of(number), "the least value of each state"),
     "high": Key(list_of(number), "the greatest"),
 }
+_INPUT_CORNERS = {
+    "low": Key(list_of(number), "the least value of each input"),
+    "high": Key(list_of(number), "the greatest"),
+}
 _BALL = {"centre": Key(list_of(number), "its coordinates"), "radius": Key(positive, "its radius")}
 _KINDS = {
     "input_limit": Key(list_of(positive), "the most |u|, or a list with the most of each input"),
-    "state_limit": Key(list_of(positive), "likewise for the `states`, such as a speed"),
+    "input_bounds": Key(section(_INPUT_CORNERS), "a box of inputs; either side may be left out"),
+    "state_limit": Key(list_of(positive), "the most norm of the `states`, or a list of each"),
     "separation": Key(positive, "the least distance between two points"),
     "bounds": Key(section(_CORNERS), "a box to stay in; either side may be left out"),
     "ball": Key(section(_BALL), "an obstacle"),
@@ -53,10 +58,8 @@ def constraints_conflict(entries: list[dict[str, Any]]) -> str | None:
             return f"{where}: `{kind}` needs `{min(missing)}`"
         if kind not in _OBSTACLES and "clearance" in entry:
             return f"{where}: only an obstacle has a `clearance`"
-        if kind == "input_limit" and "states" in entry:
-            return (
-                f"{where}: `input_limit` has no `states`; give a list with a limit for each input"
-            )
+        if kind in ("input_limit", "input_bounds") and "states" in entry:
+            return f"{where}: `{kind}` has no `states`; give a list with a limit for each input"
         if kind == "grid" and entry[kind].get("threshold", 0) >= 1:
             return f"{where}: `threshold` must be below 1, which is white"
     return None
@@ -84,7 +87,14 @@ def build_constraints(entries: list[dict[str, Any]], config: Path | None) -> lis
 
 
 def _build(entry: dict[str, Any]) -> Constraint:
-    from torchslice.constraints import Bounds, InputLimit, Obstacle, Separation, StateLimit
+    from torchslice.constraints import (
+        Bounds,
+        InputBounds,
+        InputLimit,
+        Obstacle,
+        Separation,
+        StateLimit,
+    )
 
     (kind,) = set(entry) & set(_KINDS)
     value, options = entry[kind], {key: entry[key] for key in _OPTIONS if key in entry}
@@ -92,8 +102,9 @@ def _build(entry: dict[str, Any]) -> Constraint:
         return Separation(value, **options)
     if kind in ("input_limit", "state_limit"):
         return (InputLimit if kind == "input_limit" else StateLimit)(_single(value), **options)
-    if kind == "bounds":
-        return Bounds(**{side: _single(each) for side, each in value.items()}, **options)
+    if kind in ("bounds", "input_bounds"):
+        sides = {side: _single(each) for side, each in value.items()}
+        return (Bounds if kind == "bounds" else InputBounds)(**sides, **options)
     if kind == "grid":
         return build_grid(value, **options)
     return (Obstacle.ball if kind == "ball" else Obstacle.box)(**value, **options)

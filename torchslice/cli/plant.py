@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from torchslice.files import limits
-from torchslice.files.config import Key, choice, integer, matrices, number, positive
+from torchslice.files.config import Key, choice, integer, list_of, matrices, number, positive
 
 if TYPE_CHECKING:
     from torchslice.systems import System
@@ -14,31 +14,46 @@ SYSTEM = {
     "A": Key(matrices, "the state matrix, as a list of rows; with `steps`, also a list of them"),
     "B": Key(matrices, "the input matrix, likewise"),
     "drift": Key(matrices, "a vector that is added, such as gravity; with `steps`, also a list"),
-    "preset": Key(choice("integrator_chain", "unicycle", "pendulum"), "in place of A and B"),
+    "preset": Key(
+        choice("integrator_chain", "unicycle", "pendulum", "car", "cart_pole", "quadrotor"),
+        "in place of A and B",
+    ),
     "horizon": Key(positive, "the time allowed (default: 1)"),
     "samples": Key(integer(1, 10**6), "hold the input over this many equal periods"),
     "steps": Key(integer(1, 10**6), "makes A and B a discrete plant, which takes so many steps"),
     "dt": Key(positive, "the discrete plant's period (default: 1)"),
     "order": Key(integer(1, limits.MAX_COLUMNS), "the chain's number of integrators (default: 2)"),
     "dimension": Key(integer(1, limits.MAX_COLUMNS), "the chain's number of positions"),
-    "gravity": Key(number, "of the pendulum (default: 9.81)"),
-    "length": Key(positive, "of the pendulum (default: 1)"),
+    "gravity": Key(number, "of a pendulum, cart-pole or quadrotor (default: 9.81)"),
+    "length": Key(positive, "of the pendulum (default: 1), or the cart's pole (default: 0.5)"),
     "damping": Key(number, "of the pendulum (default: 0)"),
-    "knots": Key(integer(1, 10**6), "the linear pieces of a unicycle's or pendulum's input"),
+    "wheelbase": Key(positive, "of the car (default: 2.7)"),
+    "mass": Key(positive, "of the cart or the quadrotor (default: 1)"),
+    "bob": Key(positive, "the mass at the end of the cart's pole (default: 0.3)"),
+    "inertia": Key(list_of(positive), "of the quadrotor (default: [0.01, 0.01, 0.02])"),
+    "knots": Key(integer(1, 10**6), "the linear pieces of a nonlinear preset's input"),
+    "angles": Key(list_of(integer(0, limits.MAX_COLUMNS)), "its states that repeat every 2 pi"),
 }
+_NONLINEAR = {"preset", "horizon", "knots", "angles"}
 # For each kind of plant, the keys that it reads.
 _KEYS = {
     "dx/dt = u": {"horizon"},
     "a continuous plant": {"A", "B", "drift", "horizon", "samples"},
     "a discrete plant": {"A", "B", "drift", "steps", "dt"},
     "integrator_chain": {"preset", "order", "dimension", "drift", "horizon", "samples"},
-    "unicycle": {"preset", "horizon", "knots"},
-    "pendulum": {"preset", "horizon", "knots", "gravity", "length", "damping"},
+    "unicycle": _NONLINEAR,
+    "pendulum": _NONLINEAR | {"gravity", "length", "damping"},
+    "car": _NONLINEAR | {"wheelbase"},
+    "cart_pole": _NONLINEAR | {"mass", "bob", "length", "gravity"},
+    "quadrotor": _NONLINEAR | {"mass", "inertia", "gravity"},
 }
 _STATES = {
     "integrator_chain": " (all positions, then all velocities, and so on)",
     "unicycle": " (x, y and the heading)",
     "pendulum": " (the angle and its rate)",
+    "car": " (x, y and the heading)",
+    "cart_pole": " (the position, the angle, and their rates)",
+    "quadrotor": " (the position, roll, pitch and yaw, the velocity, and the body's rates)",
 }
 
 

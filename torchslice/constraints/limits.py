@@ -8,6 +8,7 @@ control points.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -23,6 +24,7 @@ from torchslice.constraints.base import (
     spelled,
 )
 from torchslice.constraints.gauge import Gauge
+from torchslice.control.nonlinear.limits import Limits
 
 
 class InputLimit(OnColumns):
@@ -51,6 +53,43 @@ class InputLimit(OnColumns):
 
     def __repr__(self) -> str:
         return self._spelled("InputLimit", self.limit)
+
+
+class InputBounds(OnColumns):
+    """low ≤ u ≤ high in each input, as for a rotor that can only push. None leaves a side open.
+
+    >>> InputBounds(0, [5, 2]).clip(torch.tensor([-1.0, 3.0]))
+    tensor([0., 2.])
+    """
+
+    def __init__(self, low: Any = None, high: Any = None) -> None:
+        self.low, self.high = checked_corners(
+            -math.inf if low is None else low, math.inf if high is None else high
+        )
+
+    def clip(self, u: Tensor) -> Tensor:
+        low, high = (side.to(u.dtype) for side in (self.low, self.high))
+        # Each side is rounded inward, so that the result is inside in its own precision.
+        low, high = (
+            low.where(low >= self.low, low.nextafter(high)),
+            high.where(high <= self.high, high.nextafter(low)),
+        )
+        return u.clamp(send(low, u.device), send(high, u.device))
+
+    def _own_gauge(self, states: int, inputs: int) -> Gauge:
+        if self.low.ndim and len(self.low) != inputs:
+            raise ValueError(
+                f"{self!r} has {len(self.low)} entries, but the system has {inputs} inputs."
+            )
+        # Its size, against which the planner keeps a margin, is half of its least width.
+        half = float((self.high - self.low).min()) / 2
+        columns = list(range(states, states + inputs))
+        return _box_gauge(
+            repr(self), columns, self.low, self.high, half if half < math.inf else None
+        )
+
+    def __repr__(self) -> str:
+        return self._spelled("InputBounds", self.low, self.high)
 
 
 class StateLimit(OnColumns):
@@ -82,6 +121,23 @@ class Bounds(OnColumns):
 
     def __repr__(self) -> str:
         return self._spelled("Bounds", self.low, self.high)
+
+
+def convex_limits(gauges: Sequence[Gauge], width: int) -> Limits | None:
+    """The boxes and balls among these gauges, over the `width` columns of [x, u]."""
+    parts = []
+    for gauge in gauges:
+        if gauge.kind != "point" or gauge.shape != "concave" or max(gauge.columns) >= width:
+            continue
+        zeros = torch.zeros(width, dtype=torch.float64, device="cpu")
+        if gauge.extent is not None:
+            low, high = zeros - math.inf, zeros + math.inf
+            low[gauge.columns], high[gauge.columns] = gauge.extent
+            parts.append(Limits.box(low, high))
+        elif gauge.size is not None:
+            zeros[gauge.columns] = 1
+            parts.append(Limits.ball(zeros, gauge.size))
+    return Limits(*map(torch.cat, zip(*parts, strict=True))) if parts else None
 
 
 def _checked_limit(limit: Any) -> Tensor:

@@ -33,10 +33,13 @@ class Motion(Stored):
         boundary_conditions: The times and states that it is meant to meet, given as `pins`; by
             default all the states, at the horizon.
         is_least_energy: Whether no input meets them more cheaply.
+        is_stationary: Whether a local search found it, and its test of stationarity passed.
+        beyond_limits: The flat rows for which a solver that keeps limits found no way within them.
         shooting: The transcription in which this input is a local optimum, if it was found so.
     """
 
-    is_least_energy = False
+    is_least_energy = is_stationary = False
+    beyond_limits: Tensor | None = None
     shooting: Any = None
 
     def __init__(

@@ -22,6 +22,7 @@ from torchslice.control.parameterization import Parameterization
 from torchslice.control.tracking.reference import Reference
 
 if TYPE_CHECKING:
+    from torchslice.control.nonlinear.limits import Limits
     from torchslice.control.system import System
 
 
@@ -71,6 +72,10 @@ class TrajectorySolver:
         if (samples := window.whole.sample_times) is not None:
             window.sample_times = samples[samples <= end]
         return window
+
+    def within(self, limits: Limits | None) -> System:
+        """The system whose motions keep these limits, if this solver can see to that itself."""
+        return self.system
 
     def solve(
         self,
@@ -142,6 +147,10 @@ class TrajectorySolver:
         A numerical solver misses its goals by a small fraction of that, which is no failure.
         """
         return None
+
+    def why_missed(self, motion: Motion, row: int) -> str:
+        """Why this row of the flattened batch did not arrive, and a remedy."""
+        return "The input that a stage has set does not lead there"
 
     def _require_whole_state(self, conditions: BoundaryConditions, starts: Tensor) -> None:
         if conditions != whole_state(self.system.horizon, starts.shape[-1]):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,6 +10,8 @@ from torch import Tensor
 
 from torchslice._core.numerics import holds
 from torchslice.control.boundary import widths
+from torchslice.control.motion import Motion
+from torchslice.control.nonlinear.angles import boundary_misses
 from torchslice.planning.plan import Plan
 
 _NAMED_ROWS = 8
@@ -29,16 +32,24 @@ def judge_frames(plan: Plan, state_at: Callable[[float], Tensor]) -> ArrivalVerd
         reached = condition.of(state_at(condition.time))
         if journeys is not None:
             units = journeys.split(widths(conditions))[index]
+            misses = reached - each.goals
+            turns = misses - boundary_misses(plan.task.plant, (condition,), misses)
+            reached = (reached - turns.detach()).to(reached)
             reached = _without_integration_error(each, reached, units)
         residual, verdict, fault = each.judge(reached)
         if journeys is not None or each.assignment is not None:
             on_goal = each.on_goal(reached)
             arrived = on_goal if arrived is None else arrived & on_goal
             if journeys is not None and not holds(on_goal):
-                fault = _unreached(on_goal, (reached - each.goals).detach())
+                fault = _unreached(plan.motion, on_goal, (reached - each.goals).detach())
         if fault is not None:
             faults.append(f"at t = {condition.time:g}, {fault}" if len(plan.frames) > 1 else fault)
     return ArrivalVerdict(residual, verdict.coordinate_errors, arrived, next(iter(faults), None))
+
+
+def is_local_optimum(motion: Motion, arrived: Tensor | None, infeasibility: str | None) -> bool:
+    """Whether a local search found a stationary input, which arrives and keeps the constraints."""
+    return motion.is_stationary and infeasibility is None and (arrived is None or holds(arrived))
 
 
 def _without_integration_error(plan: Plan, reached: Tensor, journey: Tensor) -> Tensor:
@@ -52,12 +63,14 @@ def _without_integration_error(plan: Plan, reached: Tensor, journey: Tensor) -> 
     return plan.goals.to(reached).where((misses <= 1e-5 * journey) & unseen, reached)
 
 
-def _unreached(arrived: Tensor, misses: Tensor) -> str:
+def _unreached(motion: Motion, arrived: Tensor, misses: Tensor) -> str:
     rows = (~arrived).nonzero().squeeze(-1).tolist()
     named = ", ".join(map(str, rows[:_NAMED_ROWS])) + ", ..." * (len(rows) > _NAMED_ROWS)
+    worst, row = (
+        misses.norm(dim=-1).flatten().nan_to_num(math.inf).where(~arrived.flatten(), 0).max(0)
+    )
+    cause = motion.system.trajectory_solver().why_missed(motion, int(row))
     return (
         f"{len(rows)} of {arrived.numel()} particles did not arrive (rows {named}), and the worst "
-        f"ends {misses.norm(dim=-1).max():.3g} from its goal; path.arrived marks the others. Their "
-        "goals may be out of reach, or the plant too unstable for one open-loop input. Try another "
-        "horizon, or more knots in the NonlinearSystem"
+        f"ends {worst:.3g} from its goal; path.arrived marks the others. {cause}"
     )

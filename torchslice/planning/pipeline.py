@@ -49,6 +49,7 @@ def make_plan(
     make_task: Callable[..., Task],
 ) -> tuple[Plan, Outcome]:
     """The plan of the last keyframe, whose motion passes them all, and its constraints' outcome."""
+    system = enforcer.limited(system)
     conditions, plans = conditions_of(system, frames), tuple[Plan, ...]()
     # A copy: the plan outlives this call, and a simulator may step the source in place.
     starts = source.points.to(torch.float64, copy=True)

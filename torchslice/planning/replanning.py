@@ -15,6 +15,7 @@ from torch import Tensor
 from torchslice._core.times import clock_slack
 from torchslice.control.boundary import widths
 from torchslice.control.motion import Motion, met_values
+from torchslice.control.nonlinear.angles import boundary_misses
 from torchslice.control.sampling import even_times, step_times
 from torchslice.planning.constrained.enforcement import Enforcer, Outcome
 
@@ -31,7 +32,7 @@ def unwrapped(motion: Motion, time: float, x: Tensor) -> Tensor:
 
 def resume(motion: Motion, time: float, states: Tensor, enforcer: Enforcer) -> Outcome:
     """Plan from `states` at `time` to those of a motion's boundary values that lie ahead."""
-    system = motion.system.trajectory_solver().starting_at(time)
+    system = enforcer.limited(motion.system.trajectory_solver().starting_at(time))
     # A clock that is a rounding error short of a keyframe has passed it.
     passed = system.plan_start + clock_slack(system.horizon, math.inf)
     ahead = tuple(each for each in motion.boundary_conditions if each.time > passed)
@@ -55,7 +56,7 @@ def judge_resumed(
         reached = torch.cat([each.of(state_at(each.time)) for each in conditions], -1)
         allowed = _MET * torch.cat([each.of(ranges) for each in conditions], -1)
         allowed = allowed + 64 * torch.finfo(reached.dtype).eps * goals.abs().amax(-1, keepdim=True)
-        misses = (reached - goals).abs()
+        misses = boundary_misses(motion.system, conditions, reached - goals).abs()
         arrived = (misses <= allowed).all(-1)
     if arrived.all():
         return arrived, None

@@ -13,7 +13,7 @@ from torchslice._core.times import grid_end
 from torchslice.constraints.base import Constraint, checked_constraints
 from torchslice.laws.cloud import Cloud
 from torchslice.laws.targets import Frame, checked_frames
-from torchslice.planning.arrival import judge_frames
+from torchslice.planning.arrival import is_local_optimum, judge_frames
 from torchslice.planning.constrained.enforcement import Enforcer, Outcome
 from torchslice.planning.goals.landing import check_land, choose_landing
 from torchslice.planning.keyframes import conditions_of, with_keyframe_times
@@ -145,7 +145,7 @@ class PlannedRollout(ParticleRollout):
             assignment=plan.assignment,
             assignments={each.time: rows for each, rows in landed if rows is not None},
             arrived=arrival.arrived,
-            local_optimum=system.trajectory_solver().finds_local_optima,
+            local_optimum=is_local_optimum(plan.motion, arrival.arrived, feasibility.fault),
             constraints=tuple(self.constraints),
             feasible=feasibility.fault is None,
             margins=feasibility.margins,

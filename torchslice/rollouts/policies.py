@@ -14,6 +14,7 @@ from torchslice._core.numerics import TIME_ROUNDING, check_finite
 from torchslice._core.pickling import Stored
 from torchslice._core.times import as_time, clock_slack, step_at
 from torchslice.constraints.base import Constraint, OnColumns
+from torchslice.constraints.limits import InputBounds
 from torchslice.constraints.separation import Separation
 from torchslice.control.motion import Motion
 from torchslice.control.tracking.controller import Tracker
@@ -80,6 +81,11 @@ class Policy(Stored):
         raise NotImplementedError
 
 
+def _clipping_order(constraint: Constraint) -> tuple[bool, bool]:
+    """Limits come after a user's own clip, and a box last, since a ball may shrink u out of it."""
+    return isinstance(constraint, OnColumns), isinstance(constraint, InputBounds)
+
+
 class GoalPolicy(Policy):
     """Brings each particle to its goals at the least energy, and never leaves an input limit.
 
@@ -111,8 +117,7 @@ class GoalPolicy(Policy):
         return self._clip(self.motion.feedback(time, x, step).to(x.dtype))
 
     def _clip(self, u: Tensor) -> Tensor:
-        # The limits come last, so that a user's own clip cannot undo them.
-        for constraint in sorted(self.constraints, key=lambda each: isinstance(each, OnColumns)):
+        for constraint in sorted(self.constraints, key=_clipping_order):
             u = constraint.clip(u)
         return u
 

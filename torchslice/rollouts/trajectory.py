@@ -19,6 +19,7 @@ from torchslice.constraints.base import Constraint
 from torchslice.control.motion import Motion
 from torchslice.laws.arrays import as_points
 from torchslice.laws.tables import in_order
+from torchslice.planning.arrival import is_local_optimum
 from torchslice.planning.constrained.certification.sampled_slack import slacks_at
 from torchslice.planning.constrained.enforcement import Enforcer
 from torchslice.planning.replanning import judge_resumed, resume, unwrapped
@@ -45,8 +46,8 @@ class Trajectory(Stored):
         assignments: The same for each keyframe that landed, by its time.
         arrived: Whether each particle met all its goals, `(..., N)`, if the plan landed or the
             plant is nonlinear.
-        local_optimum: True for a nonlinear plant, whose energy is only known to be least among
-            nearby inputs.
+        local_optimum: Whether a nonlinear plant's plan arrives, is feasible, and passed a test of
+            stationarity. Even then, a quite different input may be cheaper.
         feasible: Whether every constraint holds at all times, between the kept ones too.
         margins: Each constraint's least slack `(..., C)`, from below. It is negative if broken.
         infeasibility: What the warning said, if the plan is not feasible.
@@ -177,6 +178,7 @@ class Trajectory(Stored):
             residual=self.residual if arrived.all() else None,
             coordinate_errors=self.coordinate_errors if arrived.all() else None,
             iterations=0,
+            local_optimum=is_local_optimum(outcome.motion, arrived, feasibility.fault),
             assignments={t: rows for t, rows in (self.assignments or {}).items() if t > start},
             arrived=None if self.arrived is None else self.arrived & arrived,
             feasible=feasibility.fault is None,

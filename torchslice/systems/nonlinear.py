@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from itertools import chain
 from typing import Any, Self
@@ -17,11 +17,22 @@ from torchslice._core.devices import send
 from torchslice._core.pickling import Stored
 from torchslice.control.boundary import whole_state
 from torchslice.control.motion import Motion, returned
+from torchslice.control.nonlinear.angles import wrap
+from torchslice.control.nonlinear.limits import Limits
 from torchslice.control.nonlinear.solver import ShootingSolver
 from torchslice.control.system import System
-from torchslice.systems.presets import Pendulum, Unicycle
+from torchslice.systems.presets import Car, CartPole, Pendulum, Quadrotor, Unicycle
 
 _MOST_KNOTS = 512
+Guess = Callable[[Tensor, Tensor, Tensor], Tensor]
+
+
+class _Unreadable(Tensor):
+    """A time that raises an error if anything is done with it."""
+
+    @classmethod
+    def __torch_function__(cls, *arguments: Any, **options: Any) -> Any:
+        raise LookupError("f reads the time.")
 
 
 class NonlinearSnapshot(Stored, System):
@@ -29,12 +40,15 @@ class NonlinearSnapshot(Stored, System):
 
     is_shot = True
     angles: tuple[int, ...] = ()
+    guess: Guess | None = None
+    limits: Limits | None = None  # that its solver keeps
     _needs_device_time = False
+    _reads_time: bool | None = None
 
     def __init__(self, system: NonlinearSystem, horizon: float) -> None:
         self.original, self.f, self.horizon, self.knots = system, system.f, horizon, system.knots
         self.state_dimension, self.input_dimension = system.state_dimension, system.input_dimension
-        self.angles = system.angles
+        self.angles, self.guess = system.angles, system.guess
         self.weights, tracked = {}, torch.is_grad_enabled()
         if isinstance(self.f, nn.Module):
             for name, value in chain(self.f.named_parameters(), self.f.named_buffers()):
@@ -56,9 +70,25 @@ class NonlinearSnapshot(Stored, System):
             return value
         return returned(value, x.shape, "f(t, x, u)")
 
+    def reads_time(self, x: Tensor, u: Tensor) -> bool:
+        """Whether f looks at t. If it does not, one call can serve all the pieces of a path."""
+        if self._reads_time is None:
+            # Compiled code would read the time unseen.
+            self._reads_time = True
+            if not isinstance(self.f, torch.jit.ScriptModule | torch.jit.ScriptFunction):
+                with suppress(Exception), torch.no_grad():
+                    nan = torch.tensor(torch.nan, dtype=torch.float64, device="cpu")
+                    self._function(nan.as_subclass(_Unreadable), x, u)
+                    self._reads_time = False
+        return self._reads_time
+
+    @property
+    def _function(self) -> Callable[..., Any]:
+        return partial(_with_weights, self.original.f, self.weights) if self.weights else self.f
+
     def _call(self, t: Tensor, x: Tensor, u: Tensor) -> Any:
         """t stays on the host, where f can read it with no wait, unless f needs it beside x."""
-        f = partial(_with_weights, self.original.f, self.weights) if self.weights else self.f
+        f = self._function
         if not self._needs_device_time:
             try:
                 return f(t, x, u)
@@ -73,20 +103,24 @@ class NonlinearSnapshot(Stored, System):
         return self.through(starts, whole_state(self.horizon, self.state_dimension), goals)
 
     def state_error(self, x: Tensor, reference: Tensor) -> Tensor:
-        errors = list((x - reference).unbind(-1))
-        for state in self.angles:
-            errors[state] = (errors[state] + math.pi) % math.tau - math.pi
-        return torch.stack(errors, -1)
+        return wrap(x - reference, self.angles)
 
     def trajectory_solver(self) -> ShootingSolver:
         return ShootingSolver(self, self.knots)
 
     def stretched(self, factor: float) -> System:
-        return NonlinearSnapshot(self.original, self.horizon * factor)
+        longer = NonlinearSnapshot(self.original, self.horizon * factor)
+        # The user's guess is for the horizon that it was written for.
+        longer.limits, longer.guess = self.limits, None
+        return longer
 
 
 def _with_weights(module: nn.Module, weights: dict[str, Tensor], *arguments: Tensor) -> Any:
     return torch.func.functional_call(module, weights, arguments)
+
+
+def _checked_gravity(gravity: float) -> float:
+    return check_positive(gravity, "gravity", or_zero=True)
 
 
 class NonlinearSystem(Stored, nn.Module, System):
@@ -99,11 +133,15 @@ class NonlinearSystem(Stored, nn.Module, System):
         inputs: m.
         horizon: T.
         knots: How many linear pieces the input has, between any two keyframes. By default there
-            are 12, and more for a plant that is fast for its horizon.
-        angles: The states that are equal modulo 2π. A policy takes them in any range.
+            are 12, and more for a plant that is fast, or if twice as many save 2 % of the energy.
+        angles: The states that are equal modulo 2π. A plan reaches their goals by whichever way
+            round is cheaper, and a policy takes them in any range.
+        guess: A path to search from, ahead of the solver's own guesses. `guess(t, starts,
+            goals)` returns the states `(N, n)` at time t, or the states and inputs side by side.
     """
 
     angles: tuple[int, ...] = ()
+    guess: Guess | None = None
 
     def __init__(
         self,
@@ -114,11 +152,17 @@ class NonlinearSystem(Stored, nn.Module, System):
         *,
         knots: int | None = None,
         angles: Sequence[int] = (),
+        guess: Guess | None = None,
     ) -> None:
         super().__init__()
         if not callable(f):
             raise ValueError(f"f must be a function or module f(t, x, u), got {type(f).__name__}.")
+        if not (guess is None or callable(guess)):
+            raise ValueError(
+                f"guess must be a function guess(t, starts, goals), got {type(guess).__name__}."
+            )
         self.f: Any = f
+        vars(self)["guess"] = guess  # It is no part of the plant, even if it is a module.
         self.horizon = check_horizon(horizon)
         self.state_dimension = check_count(dimension, "dimension")
         self.input_dimension = check_count(inputs, "inputs")
@@ -134,10 +178,15 @@ class NonlinearSystem(Stored, nn.Module, System):
 
     @classmethod
     def unicycle(
-        cls, horizon: float = 1.0, *, knots: int | None = None, angles: Sequence[int] = ()
+        cls,
+        horizon: float = 1.0,
+        *,
+        knots: int | None = None,
+        angles: Sequence[int] = (),
+        guess: Guess | None = None,
     ) -> Self:
         """The states are x, y and the heading. The inputs are the speed and the rate of turn."""
-        return cls(Unicycle(), 3, 2, horizon, knots=knots, angles=angles)
+        return cls(Unicycle(), 3, 2, horizon, knots=knots, angles=angles, guess=guess)
 
     @classmethod
     def pendulum(
@@ -149,13 +198,74 @@ class NonlinearSystem(Stored, nn.Module, System):
         damping: float = 0.0,
         knots: int | None = None,
         angles: Sequence[int] = (),
+        guess: Guess | None = None,
     ) -> Self:
         """θ̈ = u − (gravity/length) sin θ − damping θ̇. The states are θ (π is upright) and θ̇."""
-        stiffness = check_positive(gravity, "gravity", or_zero=True) / check_positive(
-            length, "length"
-        )
+        stiffness = _checked_gravity(gravity) / check_positive(length, "length")
         f = Pendulum(stiffness, check_positive(damping, "damping", or_zero=True))
-        return cls(f, 2, 1, horizon, knots=knots, angles=angles)
+        return cls(f, 2, 1, horizon, knots=knots, angles=angles, guess=guess)
+
+    @classmethod
+    def car(
+        cls,
+        horizon: float = 1.0,
+        *,
+        wheelbase: float = 2.7,
+        knots: int | None = None,
+        angles: Sequence[int] = (),
+        guess: Guess | None = None,
+    ) -> Self:
+        """The states are the rear axle's x and y, and the heading. The inputs are the speed and the
+        steering angle, which needs a limit below π/2, such as `InputLimit([2.0, 0.6])`.
+        """
+        f = Car(check_positive(wheelbase, "wheelbase"))
+        return cls(f, 3, 2, horizon, knots=knots, angles=angles, guess=guess)
+
+    @classmethod
+    def cart_pole(
+        cls,
+        horizon: float = 1.0,
+        *,
+        mass: float = 1.0,
+        bob: float = 0.3,
+        length: float = 0.5,
+        gravity: float = 9.81,
+        knots: int | None = None,
+        angles: Sequence[int] = (),
+        guess: Guess | None = None,
+    ) -> Self:
+        """A cart of `mass`, pushed by the input, with a mass `bob` at the end of a light pole.
+
+        The states are the cart's position, the pole's angle (π is upright), and their rates.
+        """
+        sizes = {"mass": mass, "bob": bob, "length": length}
+        mass, bob, length = (check_positive(size, name) for name, size in sizes.items())
+        f = CartPole(mass, bob, length, _checked_gravity(gravity))
+        return cls(f, 4, 1, horizon, knots=knots, angles=angles, guess=guess)
+
+    @classmethod
+    def quadrotor(
+        cls,
+        horizon: float = 1.0,
+        *,
+        mass: float = 1.0,
+        inertia: Sequence[float] = (0.01, 0.01, 0.02),
+        gravity: float = 9.81,
+        knots: int | None = None,
+        angles: Sequence[int] = (),
+        guess: Guess | None = None,
+    ) -> Self:
+        """The states are x, y and z (up); roll, pitch and yaw; the velocity; and the body's rates.
+
+        The inputs are the thrust, and the torques about the body's x, y and z axes.
+        """
+        moments = tuple(
+            check_positive(each, "Each inertia") for each in as_list(inertia, "inertia")
+        )
+        if len(moments) != 3:
+            raise ValueError(f"inertia must hold the moments about x, y and z, got {inertia!r}.")
+        f = Quadrotor(check_positive(mass, "mass"), moments, _checked_gravity(gravity))
+        return cls(f, 12, 4, horizon, knots=knots, angles=angles, guess=guess)
 
     def snapshot(self) -> NonlinearSnapshot:
         return NonlinearSnapshot(self, self.horizon)

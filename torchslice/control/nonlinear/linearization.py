@@ -44,7 +44,8 @@ def row_jacobians(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The value `(..., n)` of a function that treats each row by itself, and ∂/∂x and ∂/∂u.
 
-    Every row is repeated for each of its outputs, so that one backward pass gives them all.
+    Every row is repeated for each of its outputs, so that one backward pass gives them all. A slope
+    that is NaN counts as 0, as suits a norm that is written with a square root, at 0.
     """
     n = x.shape[-1]
     with differentiating():
@@ -55,8 +56,25 @@ def row_jacobians(
             slopes = torch.autograd.grad(values, copies, seeds, materialize_grads=True)
         else:
             slopes = tuple(map(torch.zeros_like, copies))
-    A, B = (slope.view(n, *x.shape[:-1], -1).movedim(0, -2) for slope in slopes)
+    A, B = (each.nan_to_num(0).view(n, *x.shape[:-1], -1).movedim(0, -2) for each in slopes)
     return values.detach()[: len(values) // n].view(x.shape), A, B
+
+
+def row_hessians(total: Callable[[Tensor], Tensor], v: Tensor) -> Tensor:
+    """The Hessians `(..., d, d)` of a sum with one term for each row of `v`.
+
+    It is given d copies of `v`, in a new first dimension. Where it has no second derivative, they
+    are 0.
+    """
+    d = v.shape[-1]
+    with differentiating():
+        copies = v.detach().expand(d, *v.shape).clone().requires_grad_()
+        try:
+            (slopes,) = torch.autograd.grad(total(copies), copies, create_graph=True)
+            (rows,) = torch.autograd.grad(slopes.diagonal(0, 0, -1).sum(), copies)
+        except RuntimeError:  # It is linear, or uses an operation with only a first derivative.
+            return v.new_zeros(*v.shape, d)
+    return rows.nan_to_num(0, 0, 0).movedim(0, -2)
 
 
 @contextmanager

@@ -1,209 +1,185 @@
-"""Scale a shooting problem, and search it from several initial guesses (a multistart).
+"""Search a shooting problem from several initial guesses (a multistart).
 
-The problem is not convex, and at rest many plants are not controllable, so a descent from zero
-input can stall. Each particle keeps the cheapest of several descents from smooth random inputs. In
-a crowd only a few particles, the scouts, search so; the others start from the scouts that are most
-like them.
+The problem is not convex, so each particle keeps the cheapest of several descents. They begin from
+random bends of a straight line of states, and of the path that the plant takes by itself.
+
+In a crowd only a few particles, the scouts, search so. The others start from the solutions of the
+scouts that are most like them, and need only a few steps. That is what makes a batch cheap.
 """
 
 from __future__ import annotations
 
-import math
-from functools import partial
-from itertools import pairwise
-
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchslice.control.boundary import BoundaryConditions, times_of
-from torchslice.control.nonlinear.augmented_lagrangian import Found, descend
-from torchslice.control.nonlinear.linearization import row_jacobians
-from torchslice.control.nonlinear.transcription import Shooting
-from torchslice.control.system import System
+from torchslice.control.nonlinear.guesses import straight, through, users_guess, waves
+from torchslice.control.nonlinear.program import Program, each_row, total
+from torchslice.control.nonlinear.sqp import NEAR, WARM, Found, descend
 
-# Pieces of the input on a leg. More come nearer the true optimum, and cost time in proportion.
-_FEWEST_PIECES, _MOST_PIECES = 12, 128
-MOST_STEPS = 4096
-_PROBES = 128  # the rows on which a problem is scaled
-_SCOUTS = 48  # more would find more of the local optima, for a whole multistart each
-# The lengths of the guesses, in amplitudes. Later lists are for the rows that have not arrived.
-_GUESSES = [(0.0, 0.5, -0.5, 1.0), (0.0, 1.0, -1.0, 2.0, -2.0), (0.2, -0.2, 4.0, -4.0, 1.0)]
-
-
-def probe_rows(*tensors: Tensor) -> list[Tensor]:
-    """The same few rows of each, spread evenly over the flattened batch."""
-    flat = [each.detach().flatten(0, -2) for each in tensors]
-    return [each[:: -(-len(each) // _PROBES)] for each in flat]
-
-
-def random_inputs(shooting: Shooting, like: Tensor, seed: int) -> Tensor:
-    """Smooth inputs of up to unit energy for the rows of `like`, the same at each call."""
-    knots, rng = np.array(shooting.knots), np.random.default_rng(seed)
-    phases = (knots - knots[0]) / (knots[-1] - knots[0])
-    orders = np.arange(3 + len(shooting.conditions))
-    waves = torch.from_numpy(np.cos(np.pi * phases[:, None] * orders) / (1 + orders))
-    amounts = rng.standard_normal((len(like), len(orders), shooting.system.input_dimension))
-    inputs = (torch.linalg.solve(shooting.hats, waves) @ torch.from_numpy(amounts)).flatten(1)
-    return (inputs / inputs.norm(dim=-1, keepdim=True)).to(like) * shooting.coefficient_shares(like)
+# More scouts would find more of the local optima, for a whole multistart each. Beyond the fewest,
+# they are added until every task is within this distance of one, in units of the journey.
+_FEWEST_SCOUTS, _MOST_SCOUTS, _COVERED = 6, 24, 0.6
+# A multistart has about this many descents, within these bounds on those of each row. A small batch
+# takes hardly longer than one row, so a lone particle can afford many.
+_DESCENTS, _FEWEST, _MOST = 96, 4, 24
+# Two guesses whose squared distance in the metric is less than this lead to the same optimum.
+_ALIKE = 0.1
+# Each guess in turn: whether it follows the plant's own path, the size of its bend, its softness.
+# Neighbours bend in opposite ways, so that both ways round are tried.
+_GUESSES = [
+    *[(False, 0.3, 3e-2), (False, -0.3, 3e-2), (True, 0.3, 1e-2), (True, -0.3, 1e-2)],
+    *[(False, 1.0, 3e-3), (False, -1.0, 3e-3), (False, 0.7, 1e-1), (False, -0.7, 1e-1)],
+]
+_USERS_SOFTNESS = 3e-3  # soft enough for a sketch, and stiff enough to keep its shape
+_RUNAWAY = 30  # A plant's own path that strays so many sizes from the straight one is no guide.
 
 
 @torch.no_grad()
-def shooting_for(
-    system: System, starts: Tensor, conditions: BoundaryConditions, pieces: int | None
-) -> Shooting:
-    """Knots that follow the plant's fastest motion near the starts, and steps that stay stable."""
-    (x,) = probe_rows(starts)
-    rest = x.new_zeros(len(x), system.input_dimension)
-    _, slopes, _ = row_jacobians(partial(system.velocity, system.plan_start), x, rest)
-    rate = float(torch.linalg.eigvals(slopes.nan_to_num(0, 0, 0).cpu()).abs().max())
-    spans = [end - start for start, end in pairwise([system.plan_start, *times_of(conditions)])]
-    counts = [
-        pieces or min(max(_FEWEST_PIECES, math.ceil(1.5 * rate * span)), _MOST_PIECES)
-        for span in spans
-    ]
-    substeps = max(
-        math.ceil(rate * span / count) for span, count in zip(spans, counts, strict=True)
-    )
-    if substeps * sum(counts) > MOST_STEPS:
-        raise ValueError(
-            f"A NonlinearSystem may last at most {MOST_STEPS} of its fastest time constants, but "
-            f"this one lasts {rate * sum(spans):.3g}. Shorten the horizon, or drop the fastest "
-            "modes."
-        )
-    return Shooting(system, conditions, counts, max(substeps, 1))
+def search(program: Program, starts: Tensor, values: Tensor, known: Tensor | None = None) -> Found:
+    """The best of several descents for each flat row.
 
-
-def mean_gramian(jacobians: Tensor) -> Tensor:
-    """A typical J Jᵀ, on which no one sensitive row has much sway. It is positive definite."""
-    gramians = (jacobians @ jacobians.mT).nan_to_num(0, 0, 0)
-    traces = gramians.diagonal(dim1=-2, dim2=-1).sum(-1)
-    mean = (
-        gramians * (3 * traces.median() / traces).nan_to_num(1).clamp_max(1)[:, None, None]
-    ).mean(0)
-    sizes = mean.diagonal()
-    return mean + torch.where(sizes > 0, 1e-6 * sizes, 1e-12 * sizes.max() + 1e-100).diag()
-
-
-def _column_medians(values: Tensor) -> Tensor:
-    """Without NaN. CUDA refuses `nanmedian` along a dimension in deterministic mode."""
-    return torch.stack([column.nanmedian() for column in values.unbind(-1)])
-
-
-def _linear_limits(shooting: Shooting, starts: Tensor) -> Tensor:
-    """For each input, the length of a change at which the response stops being nearly linear."""
-    inputs = shooting.system.input_dimension
-    if inputs == 1:
-        return torch.ones_like(shooting.shares)
-    lengths = 3.0 ** torch.arange(-8, 10).to(starts)
-    base, change = (random_inputs(shooting, starts, seed) for seed in (1, 2))
-    own = torch.eye(inputs).to(starts).repeat(1, len(shooting.knots))[:, None]
-    changes = lengths[:, None, None, None] * own * change
-    trials = base / 100 + torch.stack([changes, changes / 2, 0 * changes])
-    full, half, none = shooting.reached(starts.expand(*trials.shape[:-1], -1), trials)
-    # Each state is judged by itself, or the one that an input drives directly would hide the rest.
-    curvatures = (full - 2 * half + none).abs().mean(-2)
-    linear = (curvatures <= 0.3 * (full - none).abs().mean(-2) + 1e-12 * none.abs().mean(-2)).all(
-        -1
-    )
-    return lengths[linear.cumprod(0).sum(0).clamp(1, len(lengths)) - 1].cpu()
+    `known` are nodes that already serve the legs before the last.
+    """
+    shooting = program.shooting
+    if shooting.system.guess is None:
+        found = _multistart(program, starts, values, known, 0)
+        # After so many guesses, more would seldom help, and would double the time of a failure.
+        is_thorough = _count(program, len(starts)) >= 2 * len(_GUESSES)
+        return found if is_thorough else _retried(program, starts, values, found)
+    guesses = through(shooting, users_guess(shooting, starts, values), starts, values)
+    return _retried(program, starts, values, descend(program, guesses, _USERS_SOFTNESS))
 
 
 @torch.no_grad()
-def calibrate(shooting: Shooting, starts: Tensor, values: Tensor) -> Shooting:
-    """Set the amplitude and the units from trial inputs, and take steps that resolve them."""
-    x, goals = probe_rows(starts, values)
-    limits, amplitude = _linear_limits(shooting, x[:: -(-len(x) // 8)]), 1.0
-    directions = random_inputs(shooting, x, 0)
-    gaps = (goals - shooting.reached(x, 0 * directions)).nan_to_num(0, 0, 0)
-    for attempt in range(8):
-        _, reached, jacobians, *_ = shooting.linearize(x, amplitude / 2 * directions)
-        if reached.isfinite().all(-1).double().mean() < 0.5:
-            amplitude /= 30
-            continue
-        jacobians, previous = jacobians * shooting.coefficient_shares(x), amplitude
-        needs = torch.linalg.vecdot(gaps, torch.linalg.solve(mean_gramian(jacobians), gaps.mT).mT)
-        # The Gramian itself grows with the amplitude where the plant must move to be controllable.
-        amplitude = (float(needs.mean().sqrt()) or amplitude) ** (2 / 3) * amplitude ** (1 / 3)
-        shares = (4 * limits / amplitude).clamp_max(1)
-        shares = shares / shares.max()
-        shooting.shares = shares.where(shares < 0.2, 1)
-        directions = random_inputs(shooting, x, 0)
-        if attempt >= 2 and 0.5 < amplitude / previous < 2:
-            break
-    shooting.amplitude, trials = amplitude, amplitude / 2 * directions
-    reached = shooting.reached(x, trials)
-    sizes = torch.maximum(_column_medians((reached - goals).abs()), gaps.abs().mean(0))
-    sizes = sizes.nan_to_num(0, 0, 0)
-    shooting.units = torch.where(sizes > 0, sizes, sizes.max().clamp_min(1e-12))
-    while 2 * len(shooting.times) <= MOST_STEPS:
-        finer = shooting.refined(2).reached(x, trials)
-        if not ((finer - reached) / shooting.units).norm(dim=-1).nanmedian() > 1e-2:
-            break
-        shooting, reached = shooting.refined(2), finer
-    return shooting
-
-
-@torch.no_grad()
-def search(shooting: Shooting, starts: Tensor, values: Tensor, centres: Tensor) -> Found:
-    """The best of several descents for each flat row, from guesses about its centre."""
-    worst = torch.full_like(starts[:, 0], torch.inf)
-    return _scattered(
-        shooting, starts, values, centres, Found(centres.clone(), worst, worst.clone())
-    )
-
-
-@torch.no_grad()
-def search_crowd(shooting: Shooting, starts: Tensor, values: Tensor, centres: Tensor) -> Found:
-    """Like `search`, but most rows of a crowd begin from the inputs of a few that are like them."""
-    if len(starts) <= 2 * _SCOUTS:
-        return search(shooting, starts, values, centres)
-    scouts = slice(None, None, len(starts) // _SCOUTS)
-    found = search(shooting, starts[scouts], values[scouts], centres[scouts])
-    tasks = torch.cat([starts, values], -1)
-    tasks = ((tasks - tasks.mean(0)) / tasks.std(0)).nan_to_num(0, 0, 0)
-    distances = torch.cdist(tasks, tasks[scouts]) + found.costs.isinf() * 1e6
-    changes = (found.coefficients - centres[scouts])[distances.topk(2, largest=False).indices.T]
-    best = _best_of(shooting, starts, values, centres + changes)
-    return _scattered(shooting, starts, values, centres, best)
-
-
-@torch.no_grad()
-def search_near(shooting: Shooting, starts: Tensor, values: Tensor, guesses: Tensor) -> Found:
+def search_near(program: Program, starts: Tensor, values: Tensor, guesses: Tensor) -> Found:
     """One descent from a warm start, and a multistart only for the rows that it does not serve."""
-    return _scattered(shooting, starts, values, guesses, descend(shooting, starts, values, guesses))
+    found = descend(program, through(program.shooting, guesses, starts, values), WARM)
+    return _retried(program, starts, values, found)
 
 
-def _scattered(
-    shooting: Shooting, starts: Tensor, values: Tensor, centres: Tensor, best: Found
-) -> Found:
-    """Try random guesses for the rows that have not arrived."""
-    for attempt, lengths in enumerate(_GUESSES):
-        if not len(rows := best.costs.isinf().nonzero()[:, 0]):
-            break
-        # Lengths that differ only in sign share a shape, so that both ways round are tried.
-        shapes = [
-            length * random_inputs(shooting, starts[rows], int(100 * attempt + 10 * abs(length)))
-            for length in lengths
-        ]
-        guesses = centres[rows] + shooting.amplitude * torch.stack(shapes)
-        # A row that was only slow goes on from where it stopped.
-        guesses[-1] = best.coefficients[rows].where(best.misses[rows, None].isfinite(), guesses[-1])
-        for whole, part in zip(
-            best, _best_of(shooting, starts[rows], values[rows], guesses), strict=True
+class Crowd:
+    """Flat rows, and the scouts among them, chosen by farthest-point sampling of their tasks."""
+
+    @torch.no_grad()
+    def __init__(self, program: Program, starts: Tensor, values: Tensor) -> None:
+        self.starts, self.values = starts, values
+        self.scouts = torch.arange(len(starts), device=starts.device)
+        if len(starts) <= 2 * _MOST_SCOUTS:
+            return
+        # Two tasks are alike if they move alike, and start alike in the states that shape f.
+        shooting, n = program.shooting, program.n
+        sizes, spans = shooting.scales.sizes[:n], shooting.scales.spans[:n]
+        moves = shooting.values_at_knots(straight(shooting, starts, values) - starts[:, None])
+        places = starts / spans, starts / (sizes + 3 * starts.std(0))
+        self._tasks = tasks = torch.cat([moves / shooting.units, *places], -1)
+        gaps, chosen = torch.full_like(tasks[:, 0], torch.inf), list[Tensor]()
+        while len(chosen) < _FEWEST_SCOUTS or (
+            len(chosen) < _MOST_SCOUTS and gaps.max() > _COVERED
         ):
-            whole[rows] = part
+            chosen.append(gaps.argmax()[None])
+            gaps = gaps.minimum((tasks - tasks[chosen[-1]]).norm(dim=-1))
+        self.scouts = torch.cat(chosen)
+
+    def scout(self, program: Program, known: Tensor | None = None) -> Found:
+        """A whole `search` for each scout."""
+        rows = self.scouts
+        known = None if known is None else known[rows]
+        return search(program, self.starts[rows], self.values[rows], known)
+
+    @torch.no_grad()
+    def follow(self, program: Program, scouted: Found) -> Found:
+        """Every row's descent from its nearest scout, and from the next if its path differs."""
+        starts, values = self.starts, self.values
+        if len(self.scouts) == len(starts):
+            return scouted
+        if program.shooting.system.guess is not None:
+            return search(program, starts, values)
+        distances = torch.cdist(self._tasks, self._tasks[self.scouts]) + 1e6 * scouted.costs.isinf()
+        nearest = [scouted.rows(each) for each in distances.topk(2, largest=False).indices.T]
+        first, second = (through(program.shooting, each.nodes, starts, values) for each in nearest)
+        differs = total(program.metric * (first - second).square()) > _ALIKE
+        rows = torch.arange(len(starts), device=starts.device)
+        guesses, problems = torch.cat([first, second[differs]]), torch.cat([rows, rows[differs]])
+        multipliers = torch.cat([nearest[0].multipliers, nearest[1].multipliers[differs]])
+        # The multipliers of a scout that did not arrive are huge, and mean nothing.
+        costs = torch.cat([nearest[0].costs, nearest[1].costs[differs]])
+        multipliers = multipliers.where(each_row(costs.isfinite()), 0)
+        if scouted.costs.isinf().all():  # The others will fare no better, so they get one try.
+            return descend(program, first, NEAR, iterations=20)
+        found = descend(program, guesses, NEAR, multipliers, problems=problems)
+        best = found.rows(rows)
+        _keep_better(best, rows[differs], found.rows(slice(len(rows), None)))
+        return _retried(program, starts, values, best)
+
+
+def _retried(program: Program, starts: Tensor, values: Tensor, best: Found) -> Found:
+    """Try other guesses for the rows that have not arrived, for as long as that helps."""
+    for seed in 1, 2:
+        # A few go first, so that a crowd of impossible tasks costs no more than those few.
+        failed = best.costs.isinf().nonzero()[:, 0]
+        for rows in failed.tensor_split([_MOST_SCOUTS]):
+            if not len(rows):
+                continue
+            found = _multistart(program, starts[rows], values[rows], None, seed)
+            _keep_better(best, rows, found)
+            if found.costs.isinf().all():
+                return best
     return best
 
 
-def _best_of(shooting: Shooting, starts: Tensor, values: Tensor, guesses: Tensor) -> Found:
-    """For each row the cheapest descent that arrived, or else the nearest."""
-    count, rows = guesses.shape[:2]
-    found = descend(
-        shooting, starts.repeat(count, 1), values.repeat(count, 1), guesses.flatten(0, 1)
-    )
-    costs, misses = found.costs.view(count, rows), found.misses.view(count, rows)
-    chosen = torch.where(costs.isfinite().any(0), costs.argmin(0), misses.argmin(0))
-    return Found(
-        *(part[chosen * rows + torch.arange(rows, device=chosen.device)] for part in found)
-    )
+def _keep_better(best: Found, rows: Tensor, other: Found) -> None:
+    is_nearer = best.costs[rows].isinf() & (other.violations < best.violations[rows])
+    is_better = is_nearer | (other.costs < best.costs[rows])
+    best.put(rows[is_better], other.rows(is_better))
+
+
+def _count(program: Program, rows: int) -> int:
+    """The guesses for each row. A large plant gets fewer, since its steps cost more."""
+    most = min(max(100 * _MOST // program.free.shape[1] ** 2, len(_GUESSES)), _MOST)
+    return min(max(_DESCENTS // rows, _FEWEST), most) // 2 * 2
+
+
+def _multistart(
+    program: Program, starts: Tensor, values: Tensor, known: Tensor | None, seed: int
+) -> Found:
+    count = _count(program, len(starts))
+    guesses, softness = _guesses(program, starts, values, known, count, seed)
+    problems = torch.arange(len(guesses), device=starts.device) // count
+    return _best(descend(program, guesses, softness, problems=problems), count)
+
+
+def _guesses(
+    program: Program, starts: Tensor, values: Tensor, known: Tensor | None, count: int, seed: int
+) -> tuple[Tensor, Tensor]:
+    """A run of `count` guesses for each row, and the softness of each."""
+    shooting, scales, n = program.shooting, program.shooting.scales, program.n
+    centres = torch.cat([starts, scales.trim.expand(len(starts), -1)], -1)
+    centres = centres[:, None].repeat(1, len(shooting.knots), 1)
+    kinds = [_GUESSES[(k + 4 * seed) % len(_GUESSES)] for k in range(count)]
+    follows, amounts, softness = starts.new_tensor(kinds).T
+    shapes = [waves(shooting, centres[:1], 100 * seed + k, 3 + k % 4) for k in range(count // 2)]
+    bends = torch.cat(shapes).repeat_interleave(2, 0) * each_row(amounts)
+    bends *= scales.sizes.minimum(scales.spans)
+    if known is not None:  # The earlier legs begin from their solution, and are bent less.
+        first = int(shooting.last_knots()[-2]) + 1
+        bends[:, :first] /= 4
+        centres[:, :first], centres[:, first:, :n] = known[:, :first], known[:, first - 1, None, :n]
+    bent = program.inside((centres[:, None] + bends).flatten(0, 1), 0.05)
+
+    follows, softness = (each.repeat(len(starts)) for each in (follows > 0, softness))
+    starts, values = (each.repeat_interleave(count, 0) for each in (starts, values))
+    # Every third guess takes its angles the long way round.
+    turns = (torch.arange(len(starts), device=starts.device) % count % 3 == 2).to(starts)
+    guesses, rows = through(shooting, bent, starts, values, turns), follows.nonzero()[:, 0]
+    paths = shooting.nodes_of(starts[rows], shooting.coefficients_of(bent[rows]))
+    strays = ((paths - guesses[rows])[..., :n].abs() / scales.sizes[:n]).amax((1, 2))
+    paths = through(shooting, paths, starts[rows], values[rows])
+    guesses[rows] = paths.where(each_row(strays < _RUNAWAY), guesses[rows])
+    return guesses, softness
+
+
+def _best(found: Found, count: int) -> Found:
+    """Of each run of `count` rows, the cheapest that arrived, or else the nearest."""
+    costs, violations = found.costs.view(-1, count), found.violations.view(-1, count)
+    chosen = torch.where(costs.isfinite().any(1), costs.argmin(1), violations.argmin(1))
+    return found.rows(chosen + count * torch.arange(len(chosen), device=chosen.device))

@@ -1,98 +1,103 @@
-"""The motion that shooting found, and its derivatives by the implicit function theorem.
+"""From the rows that a search found to a motion, with the gradients of an optimum.
 
-At an optimum, the coefficients c and the multipliers μ solve the Karush–Kuhn–Tucker kkt
-
-    c + Jᵀ μ = 0,    miss(c) = 0.
-
-Gradients in the starts, the goals and the plant come from differentiating those kkt, so no
-iteration of the search has to be stored or differentiated.
+The rows are settled on their mesh, and projected on the true dynamics. A row that found no way
+within the limits goes on beyond them: if it then arrives, the limits were the cause, and the
+planner can name the one that it breaks.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from torchslice.control.motion import Motion
-from torchslice.control.nonlinear.augmented_lagrangian import descend, stationary_multipliers
-from torchslice.control.nonlinear.forward_pass import attempt
-from torchslice.control.nonlinear.refinement import refine
+from torchslice.control.nonlinear.mesh import settle
+from torchslice.control.nonlinear.motion import ShootingMotion
+from torchslice.control.nonlinear.program import Program
+from torchslice.control.nonlinear.projection import project_finely
+from torchslice.control.nonlinear.sensitivity import optimum_shift
+from torchslice.control.nonlinear.sqp import NEAR, WARM, Found, descend
 from torchslice.control.nonlinear.transcription import Shooting
 
-
-class ShootingMotion(Motion):
-    """Its states come from a fresh adaptive integration, and not from the shooting's steps."""
-
-    shooting: Shooting
-
-    def __init__(
-        self, shooting: Shooting, starts: Tensor, values: Tensor, coefficients: Tensor
-    ) -> None:
-        super().__init__(
-            shooting.system, starts, breakpoints=shooting.knots, pins=shooting.conditions
-        )
-        self.shooting, self.values, self.coefficients = shooting, values, coefficients
-        self._at_knots = shooting.at_knots(coefficients)
-
-    def control(self, t: float) -> Tensor:
-        return self.shooting.between(self._at_knots, t)
-
-    def projected(self, coefficients: Tensor) -> ShootingMotion:
-        """The motion with the nearest input to this one that meets the boundary values."""
-        flat = (each.detach().flatten(0, -2) for each in (self.starts, self.values, coefficients))
-        landed = refine(self.shooting, *flat).view(coefficients.shape)
-        return ShootingMotion(self.shooting, self.starts, self.values, landed)
+# An input is only as accurate as the square root of its energy. So gradients need a further
+# descent, with this accuracy and at most so many steps. A few rows get a short one anyway.
+_FOR_GRADIENTS, _POLISH, _POLISHED = (1e-13, 80), (1e-8, 2), 48
+# A row that must break the limits needs only to arrive, so it stops at this loose accuracy.
+_ANY = 0.3
+# With no limits, it has not truly arrived if halving the steps uncovers a violation above this.
+_SPURIOUS = 1e-3
+# A row that has not arrived keeps its input unless that throws it so many sizes off its nodes.
+_ASTRAY = 10
 
 
 def optimal_motion(
-    shooting: Shooting, starts: Tensor, values: Tensor, guesses: Tensor
+    program: Program, starts: Tensor, values: Tensor, found: Found
 ) -> ShootingMotion:
-    """The local optimum next to `guesses`, with the gradients of an optimum."""
-    x, goals, c = (each.flatten(0, -2) for each in (starts, values, guesses))
-    probe = shooting.system.velocity(
-        shooting.knots[0], x, x.new_zeros(len(x), shooting.system.input_dimension)
-    )
+    """`found` has the flat rows of `starts` and `values`, and is changed in place."""
+    system, (x, goals) = program.shooting.system, (each.flatten(0, -2) for each in (starts, values))
+    probe = system.velocity(system.plan_start, x, x.new_zeros(len(x), system.input_dimension))
     tracked = torch.is_grad_enabled() and any(each.requires_grad for each in (probe, x, goals))
-    if tracked:
-        c = descend(shooting.refined(2), x, goals, c, 1e-6, 60).coefficients
-    c = refine(shooting, x.detach(), goals.detach(), c)
-    if tracked:
-        c = c + _optimum_shift(shooting.refined(2), x, goals, c)
-    return ShootingMotion(shooting, starts, values, c.view(guesses.shape))
+    shooting = _finish(program, x.detach(), goals.detach(), found, tracked)
+    within, beyond = found.clone(), found.costs.isinf() & (program.limits is not None)
+    if len(rows := beyond.nonzero()[:, 0]):
+        # One that cannot arrive even so keeps the limits, and is reported as not arrived.
+        found.put_arrived(rows, _beyond_limits(program, found.rows(rows)))
+    if len(rows := found.costs.isinf().nonzero()[:, 0]):
+        found.nodes[rows] = _tamed(shooting, x.detach()[rows], found.nodes[rows])
+    shift = optimum_shift(shooting.refined(2), x, goals, found.nodes) if tracked else 0.0
+    motion = ShootingMotion(shooting, starts, values, found.nodes, shift)
+    motion.is_stationary, motion.beyond_limits = bool(within.is_stationary.all()), beyond
+    motion.found = within
+    return motion
 
 
-class _Shift(torch.autograd.Function):
-    """Zero, with the derivative of the solution of the equations `kkt = 0`."""
+@torch.no_grad()
+def _finish(
+    program: Program, starts: Tensor, values: Tensor, found: Found, exact: bool
+) -> Shooting:
+    """Bring `found` to optima of the true dynamics, in place. Returns the steps that it took."""
+    program = settle(program, starts, values, found)
+    if not len(rows := found.costs.isfinite().nonzero()[:, 0]):
+        return program.shooting
+    if exact:
+        program = Program(program.shooting.refined(2), program.limits)
+    if exact or (len(rows) <= _POLISHED and program.limits is None):
+        old, (accuracy, steps) = found.rows(rows), _FOR_GRADIENTS if exact else _POLISH
+        new = descend(
+            program, old.nodes, WARM, old.multipliers, accuracy=accuracy, iterations=steps
+        )
+        found.put_arrived(rows, new._replace(is_stationary=old.is_stationary | new.is_stationary))
+    found.nodes[rows] = project_finely(program, found.nodes[rows])
+    return program.shooting
 
-    @staticmethod
-    def forward(ctx: Any, kkt: Tensor, jacobian: Callable[[], Tensor]) -> Tensor:
-        ctx.jacobian = jacobian
-        return torch.zeros_like(kkt)
 
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None]:
-        return -(torch.linalg.pinv(ctx.jacobian(), hermitian=True) @ grad[..., None])[..., 0], None
+@torch.no_grad()
+def _beyond_limits(program: Program, found: Found) -> Found:
+    """Descend within limits that are about twice as wide, and failing that within none.
+
+    The wider limits go first because f may be singular further out, as a car's is at a right angle.
+    """
+    assert program.limits is not None
+    shooting, scales = program.shooting.refined(2), program.shooting.scales
+    margins = (
+        program.limits.reads * scales.spans.where(scales.spans.isfinite(), scales.sizes)
+    ).amax(1)
+    for limits in program.limits.tightened(-margins), None:
+        if not len(rows := found.costs.isinf().nonzero()[:, 0]):
+            break
+        looser = Program(shooting, limits)
+        new = descend(looser, found.nodes[rows], NEAR, accuracy=_ANY, iterations=40)
+        errors = looser.violation(shooting.refined(2).defects(new.nodes))
+        is_real = (errors < _SPURIOUS) | (limits is not None)
+        if len(good := (new.costs.isfinite() & is_real).nonzero()[:, 0]):
+            new.nodes[good] = project_finely(looser, new.nodes[good])
+            found.put(rows[good], new.rows(good))
+    return found
 
 
-def _optimum_shift(shooting: Shooting, starts: Tensor, values: Tensor, c: Tensor) -> Tensor:
-    """Differentiate the conditions of an optimum: c + Jᵀμ = 0, and no miss."""
-    multipliers = stationary_multipliers(attempt(shooting, starts, values, c))
-
-    def kkt(x: Tensor, goals: Tensor) -> tuple[Tensor, Tensor]:
-        unknowns = torch.cat([c, multipliers], -1).requires_grad_()
-        inputs, weights = unknowns.tensor_split([shooting.count], -1)
-        misses = (shooting.reached(x, inputs) - goals) / shooting.units
-        lagrangian = inputs.square().sum() / 2 + (weights * misses).sum()
-        return torch.autograd.grad(lagrangian, unknowns, create_graph=True)[0], unknowns
-
-    @torch.enable_grad()
-    def jacobian() -> Tensor:
-        slopes, unknowns = kkt(starts.detach(), values.detach())
-        rows = [torch.autograd.grad(s, unknowns, retain_graph=True)[0] for s in slopes.sum(0)]
-        return torch.stack(rows, -2)
-
-    return _Shift.apply(kkt(starts, values)[0], jacobian)[:, : shooting.count]
+@torch.no_grad()
+def _tamed(shooting: Shooting, starts: Tensor, nodes: Tensor) -> Tensor:
+    """For rows that have not arrived: the input at trim, if their own would throw them far off."""
+    n, scales = starts.shape[-1], shooting.scales
+    strays = (shooting.nodes_of(starts, shooting.coefficients_of(nodes)) - nodes) / scales.sizes
+    resting = torch.cat([nodes[..., :n], scales.trim.expand_as(nodes[..., n:])], -1)
+    return nodes.where(strays.abs().amax((1, 2), True) < _ASTRAY, resting)

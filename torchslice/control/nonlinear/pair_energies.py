@@ -6,7 +6,7 @@ problem has the least energy
 
     |W^(−1/2) (J c + δy − Φ δx)|²,    with the Gramian W = J Jᵀ.
 
-That estimate tells which pairs are worth solving, and gives each its initial guess.
+That estimate tells which pairs are worth solving, and that motion is the pair's initial guess.
 """
 
 from __future__ import annotations
@@ -18,41 +18,60 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from torchslice.control.nonlinear.augmented_lagrangian import descend
-from torchslice.control.nonlinear.forward_pass import attempt
-from torchslice.control.nonlinear.multistart import search
-from torchslice.control.nonlinear.optimum import ShootingMotion, optimal_motion
+from torchslice.control.nonlinear.guesses import through
+from torchslice.control.nonlinear.limits import Limits
+from torchslice.control.nonlinear.motion import ShootingMotion
+from torchslice.control.nonlinear.multistart import Crowd
+from torchslice.control.nonlinear.optimum import optimal_motion
+from torchslice.control.nonlinear.program import Program
+from torchslice.control.nonlinear.sqp import NEAR, Found, descend
 
-# The estimated energies of a block's pairs, and a function from some of them to their guesses.
-Estimate = tuple[NDArray, Callable[[NDArray, NDArray], Tensor]]
+# The estimated energies of a block's pairs, and a function from some of them to their guesses,
+# each of which is a pair that has been solved, as a row and a goal.
+Estimate = tuple[NDArray, Callable[[NDArray, NDArray], NDArray]]
+# A proposed pair is solved to this share of its energy, in at most so many steps. That is enough to
+# choose by, and only the chosen pairs are finished.
+_ROUGH, _STEPS = 2e-3, 12
 
 
 class PairEnergies:
     """Rows count through the flattened batch. Goal j is the last boundary value of row j."""
 
-    def __init__(self, motion: ShootingMotion) -> None:
+    def __init__(self, motion: ShootingMotion, limits: Limits | None) -> None:
         self.motion, self.shooting = motion, motion.shooting
         self.width = len(motion.boundary_conditions[-1].states)
-        self.starts, self.values, self.own = (
-            each.detach().flatten(0, -2)
-            for each in (motion.starts, motion.values, motion.coefficients)
+        self.starts, self.values = (
+            each.detach().flatten(0, -2) for each in (motion.starts, motion.values)
         )
-        self._inputs: dict[tuple[int, int], Tensor] = {}
+        assert motion.found is not None
+        self.program = Program(self.shooting, limits)
+        # Every pair that has been solved, and its place among them.
+        self._found = motion.found
+        self._places = {(row, row): row for row in range(len(self.starts))}
+
+    @property
+    def own(self) -> NDArray:
+        """The energy of each particle to its own goal, or infinity."""
+        return self._found.costs[: len(self.starts)].cpu().numpy()
 
     @torch.no_grad()
-    def solve(self, rows: NDArray, goals: NDArray, guesses: Tensor | None) -> NDArray:
+    def solve(self, rows: NDArray, goals: NDArray, guesses: NDArray | None) -> NDArray:
         """The energy of each pair, or infinity. With no guesses, each has a multistart."""
-        problem = self.shooting, self.starts[rows], self._values_of(rows, goals)
+        problem = self.starts[rows], self._values_of(rows, goals)
         if guesses is None:
-            # The input through any earlier keyframes is kept as the centre of the guesses.
-            legs = np.add(self.shooting.pieces, 1)
-            centres = self.own[rows].clone()
-            centres[:, self.shooting.count * legs[:-1].sum() // legs.sum() :] = 0
-            found = search(*problem, centres)
+            # The path through any earlier keyframes is kept as the centre of the guesses.
+            known = self._found.nodes[rows] if self.shooting.conditions[1:] else None
+            crowd = Crowd(self.program, *problem)
+            found = crowd.follow(self.program, crowd.scout(self.program, known))
         else:
-            found = descend(*problem, guesses)
+            near = self._solved(*guesses.T)
+            nodes = through(self.shooting, near.nodes, *problem)
+            found = descend(
+                self.program, nodes, NEAR, near.multipliers, accuracy=_ROUGH, iterations=_STEPS
+            )
         pairs = zip(rows.tolist(), goals.tolist(), strict=True)
-        self._inputs |= zip(pairs, found.coefficients, strict=True)
+        self._places |= {pair: len(self._found.costs) + k for k, pair in enumerate(pairs)}
+        self._found = Found(*map(torch.cat, zip(self._found, found, strict=True)))
         return found.costs.cpu().numpy()
 
     @torch.no_grad()
@@ -62,12 +81,9 @@ class PairEnergies:
         For a block of rows, the result gives two estimates of every pair: from the motion of its
         particle, and from the motion to its goal.
         """
-        now, values = self._coefficients(order), self._values_of(slice(None), order)
-        trial, units = (
-            attempt(self.shooting, self.starts, values, now),
-            self.shooting.units[:, None],
-        )
-        of_input, of_start = trial.jacobian * units, trial.of_states[:, 0] * units
+        nodes = self._solved(np.arange(len(order)), order).nodes
+        now, values = self.shooting.coefficients_of(nodes), self._values_of(slice(None), order)
+        of_input, of_start = self.shooting.adjoints(nodes)
         gramian = of_input @ of_input.mT
         ridge = 1e-6 * gramian.diagonal(dim1=-2, dim2=-1).mean(0).diag() + 1e-300
         whitening = torch.linalg.inv_ex(torch.linalg.cholesky_ex(gramian + ridge).L).inverse
@@ -77,12 +93,12 @@ class PairEnergies:
             rows, goals = np.broadcast_arrays(block[:, None], block)
             moved = _times(of_start[seen_from], self.starts[rows] - self.starts[seen_from])
             misses = self._values_of(rows, goals) - values[seen_from] - moved
-            change = _times(whitening[seen_from], misses)
+            change = _times(whitening[seen_from], self.shooting.wrapped(misses))
             pushes = change + _times(reach[seen_from], now[seen_from])
 
-            def guesses(i: NDArray, j: NDArray) -> Tensor:
+            def guesses(i: NDArray, j: NDArray) -> NDArray:
                 source = np.broadcast_to(seen_from, rows.shape)[i, j]
-                return now[source] + _times(reach[source].mT, change[i, j])
+                return np.stack([source, order[source]], -1)
 
             return pushes.square().sum(-1).cpu().numpy(), guesses
 
@@ -92,16 +108,16 @@ class PairEnergies:
 
     def motion_for(self, order: NDArray, values: Tensor) -> ShootingMotion:
         """The motion of the pairing `order`, whose boundary values are `values`."""
-        guesses = self._coefficients(order).view(self.motion.coefficients.shape)
-        return optimal_motion(self.shooting, self.motion.starts, values, guesses)
+        found = self._solved(np.arange(len(order)), order)
+        return optimal_motion(self.program, self.motion.starts, values, found)
 
     def _values_of(self, rows: NDArray | slice, goals: NDArray) -> Tensor:
         values, width = self.values, self.width
         return torch.cat([values[rows, :-width], values[goals, -width:]], -1)
 
-    def _coefficients(self, order: NDArray) -> Tensor:
-        pairs = enumerate(order.tolist())
-        return torch.stack([self._inputs.get(pair, self.own[pair[0]]) for pair in pairs])
+    def _solved(self, rows: NDArray, goals: NDArray) -> Found:
+        places = [self._places[pair] for pair in zip(rows.tolist(), goals.tolist(), strict=True)]
+        return self._found.rows(torch.tensor(places, device=self.starts.device, dtype=torch.long))
 
 
 def _times(matrices: Tensor, vectors: Tensor) -> Tensor:

@@ -15,18 +15,24 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchslice.control.motion import Motion
-from torchslice.control.nonlinear.augmented_lagrangian import project
-from torchslice.control.nonlinear.optimum import ShootingMotion
+from torchslice.control.nonlinear.guesses import nodes_along, through
+from torchslice.control.nonlinear.motion import ShootingMotion
+from torchslice.control.nonlinear.program import Program
+from torchslice.control.nonlinear.projection import project, project_finely
 from torchslice.control.nonlinear.transcription import Shooting
 from torchslice.control.parameterization import AffineMap, Parameterization
 
 _FEWEST_STEPS = 48  # between which the states are interpolated; more are truer, and slower
 # A step is kept if the states differ from their prediction by less than this share of the step.
 _PREDICTED = 0.4
+# The proximal term's pull is what is left of the Lagrangian's gradient. The search has come to rest
+# when that is below this share of the energy's gradient.
+_STATIONARY = 0.05
 
 
 class ShootingParameterization(Parameterization):
@@ -35,9 +41,11 @@ class ShootingParameterization(Parameterization):
         factor = max(1, round(knots / sum(coarse.pieces)))
         pieces = [factor * each for each in coarse.pieces]
         substeps = math.ceil(max(2 * coarse.substeps / factor, _FEWEST_STEPS / sum(pieces)))
-        self.shooting = shooting = Shooting(coarse.system, coarse.conditions, pieces, substeps)
-        shooting.units, shooting.amplitude = coarse.units, coarse.amplitude
-        shooting.shares = coarse.shares
+        shooting = Shooting(coarse.system, coarse.conditions, pieces, substeps)
+        self.shooting = shooting = shooting.scaled(coarse.scales)
+        self._program, self._is_stationary = Program(shooting), False
+        # The place of each knot among the shooting's times.
+        self._knots = np.cumsum([0, *(np.diff(shooting.knots) > 0)]) * substeps
         super().__init__(motion, sum(pieces))
         self.breakpoints = tuple(shooting.knots)
         self._starts, self._values = motion.starts.flatten(0, -2), motion.values.flatten(0, -2)
@@ -45,14 +53,25 @@ class ShootingParameterization(Parameterization):
         self.start = shooting.fitted(motion.control).flatten(0, -2)
         self._damping = torch.full_like(self.start[:, :1], 0.5)
         if guess is not None:
-            inputs = shooting.fitted(guess.control).flatten(0, -2)
-            self.warm = project(shooting, self._starts, self._values, inputs)
+            nodes = through(shooting, nodes_along(shooting, guess), self._starts, self._values)
+            self.warm = shooting.coefficients_of(project(self._program, nodes))
         self._linearize(self.start if self.warm is None else self.warm)
 
     def motion(self, coefficients: Tensor) -> Motion:
         starts, values = self.original.starts, self._values.view(self._values_shape)
-        shaped = coefficients.view(*starts.shape[:-1], -1)
-        return ShootingMotion(self.shooting, starts, values, shaped).projected(shaped)
+        nodes = project_finely(
+            self._program, self._predicted(slice(None), coefficients - self._anchor)
+        )
+        motion = ShootingMotion(self.shooting, starts, values, nodes)
+        motion.is_stationary = self._is_stationary
+        return motion
+
+    def _predicted(self, rows: Tensor | slice, steps: Tensor) -> Tensor:
+        """The nodes of some rows after these steps from the anchor, to first order."""
+        moves = torch.einsum("rd,rdqn->rqn", steps, self._response[:, :, self._knots][rows])
+        inputs = self.shooting.at_knots(self._anchor[rows] + steps).transpose(0, 1)
+        nodes = torch.cat([self._states[rows][:, self._knots] + moves, inputs], -1)
+        return through(self.shooting, nodes, self._starts[rows], self._values[rows])
 
     def cost(self, coefficients: Tensor, masses: Tensor) -> tuple[Tensor, Tensor]:
         """With a proximal term that pulls toward where the linearization holds."""
@@ -71,12 +90,16 @@ class ShootingParameterization(Parameterization):
         settled, shooting = self._anchor.clone(), self.shooting
         rows = torch.arange(len(steps), device=steps.device)
         units = (self._states.amax((0, 1)) - self._states.amin((0, 1))).clamp_min(1e-12)
+        self._is_stationary = bool((self._damping * steps).norm() <= _STATIONARY * settled.norm())
         self._damping /= 2
         for _ in range(4):
             starts, values = self._starts[rows], self._values[rows]
-            tried = project(shooting, starts, values, self._anchor[rows] + steps[rows])
+            nodes = project(self._program, self._predicted(rows, steps[rows]))
+            tried = shooting.coefficients_of(nodes)
             states = shooting.rollout(starts, tried)
-            miss = ((shooting.values_of(states) - values) / shooting.units).norm(dim=-1)
+            miss = (shooting.wrapped(shooting.values_of(states) - values) / shooting.units).norm(
+                dim=-1
+            )
             moves = (states.transpose(0, 1) - self._states[rows]) / units
             predicted = torch.einsum("rd,rdqn->rqn", steps[rows], self._response[rows]) / units
             error, size = ((moves - predicted).abs().amax((1, 2)), predicted.abs().amax((1, 2)))

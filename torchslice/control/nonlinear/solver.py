@@ -1,44 +1,69 @@
 """The trajectory solver of a nonlinear plant.
 
-It transcribes the problem by direct single shooting, descends an augmented Lagrangian from several
-guesses, and refines the integration until the boundary values hold under the true dynamics.
+For every particle at once, it solves
+
+    minimize ∫ |u|² dt   subject to ẋ = f(t, x, u), the boundary values, and any boxes and balls.
+
+1. `scaling` finds the trim input and the sizes of the problem, so that units do not matter.
+2. `transcription` and `program` make it finite, by direct multiple shooting.
+3. `multistart` descends from several `guesses`, by `sqp`, whose `newton` steps use `riccati`.
+4. `mesh` refines the transcription where the solution needs it.
+5. `optimum` projects it on the true dynamics, and gives it gradients.
+
+Multiple shooting is chosen because its guesses are paths, which a straight line supplies. A search
+over inputs alone must begin from rest, where a car cannot steer and a quadrotor falls.
 """
 
 from __future__ import annotations
+
+import math
+from copy import copy
+from functools import partial
+from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchslice._core.numerics import has_values
-from torchslice.control.boundary import BoundaryConditions
+from torchslice.control.boundary import BoundaryConditions, times_of
 from torchslice.control.leg import Leg
 from torchslice.control.motion import Feedback, Motion
-from torchslice.control.nonlinear.linearization import differentiating
-from torchslice.control.nonlinear.multistart import (
-    calibrate,
-    mean_gramian,
-    probe_rows,
-    random_inputs,
-    search_crowd,
-    search_near,
-    shooting_for,
-)
-from torchslice.control.nonlinear.optimum import ShootingMotion, optimal_motion
+from torchslice.control.nonlinear.diagnosis import why_missed
+from torchslice.control.nonlinear.guesses import nodes_along, waves
+from torchslice.control.nonlinear.limits import Limits
+from torchslice.control.nonlinear.linearization import differentiating, row_jacobians
+from torchslice.control.nonlinear.mesh import MOST_PIECES, adapt, settle
+from torchslice.control.nonlinear.motion import ShootingMotion
+from torchslice.control.nonlinear.multistart import Crowd, search_near
+from torchslice.control.nonlinear.optimum import optimal_motion
 from torchslice.control.nonlinear.pair_energies import PairEnergies
 from torchslice.control.nonlinear.parameterization import ShootingParameterization
-from torchslice.control.nonlinear.tracking import LinearizedTracker
-from torchslice.control.nonlinear.transcription import Shooting
+from torchslice.control.nonlinear.program import Program
+from torchslice.control.nonlinear.regulator import LinearizedTracker
+from torchslice.control.nonlinear.scaling import find_scales, find_spans, probe_rows, trim_input
+from torchslice.control.nonlinear.transcription import MOST_STEPS, Shooting
 from torchslice.control.parameterization import Parameterization
 from torchslice.control.solver import TrajectorySolver
 from torchslice.control.system import System
+
+# The pieces of a leg in a first search. More would see finer paths, and cost time in proportion.
+_FEWEST_PIECES = 12
 
 
 class ShootingSolver(TrajectorySolver):
     """`knots` is the number of pieces of the input on each leg, or None to choose it."""
 
+    system: Any
+
     def __init__(self, system: System, knots: int | None) -> None:
         super().__init__(system)
         self.knots = knots
+
+    def within(self, limits: Limits | None) -> System:
+        limited = copy(self.system)
+        limited.limits = limits
+        return limited
 
     def solve(
         self,
@@ -48,12 +73,29 @@ class ShootingSolver(TrajectorySolver):
         guess: Motion | None = None,
     ) -> Motion:
         starts, values = starts.double(), values.double()
-        shooting = calibrate(self._transcribe(starts, conditions), starts, values)
-        centres = _continued(shooting, starts, guess)
+        rate, limits = self._rate_at_rest(starts), self._limits_on(starts)
+        x, goals = (each.detach().flatten(0, -2) for each in (starts, values))
         is_whole = guess is not None and guess.boundary_conditions[-1].time >= conditions[-1].time
-        rows = (each.flatten(0, -2) for each in (starts, values, centres))
-        found = (search_near if is_whole else search_crowd)(shooting, *rows)
-        return optimal_motion(shooting, starts, values, found.coefficients.view(centres.shape))
+        if is_whole and isinstance(guess, ShootingMotion) and guess.nodes is not None:
+            earlier = guess.shooting
+            density = sum(earlier.pieces) / (earlier.knots[-1] - earlier.knots[0])
+            scales = earlier.scales
+        else:
+            coarse = self._transcribe(conditions, rate, _FEWEST_PIECES)
+            density, scales = 0.0, find_scales(coarse, x, goals, limits)
+        shooting = self._transcribe(conditions, rate, self.knots, scales.rate, density)
+        program = Program(shooting.scaled(scales), limits)
+        known = None if guess is None else nodes_along(program.shooting, guess)
+        if known is not None and is_whole:
+            return optimal_motion(program, starts, values, search_near(program, x, goals, known))
+        # The scouts choose the mesh, so that the crowd is solved only once.
+        crowd = Crowd(program, x, goals)
+        found = crowd.scout(program, known if conditions[1:] else None)
+        scouts = x[crowd.scouts], goals[crowd.scouts]
+        program = settle(program, *scouts, found)
+        if self.knots is None:
+            program, found = adapt(program, *scouts, found)
+        return optimal_motion(program, starts, values, crowd.follow(program, found))
 
     @torch.no_grad()
     def leg(
@@ -64,14 +106,17 @@ class ShootingSolver(TrajectorySolver):
         guess: Motion | None = None,
     ) -> System:
         """Its metric is the mean Gramian along trial inputs, since at rest it may be singular."""
-        shooting, last = self._transcribe(starts, conditions), conditions[-1]
-        centres, count = _continued(shooting, starts, guess), len(last.states)
+        shooting = self._transcribe(conditions, self._rate_at_rest(starts), self.knots)
+        last, count = conditions[-1], len(conditions[-1].states)
+        trim = trim_input(self.system, probe_rows(starts, count=12)[0], self._limits_on(starts))
+        end = -math.inf if guess is None else guess.boundary_conditions[-1].time
+        centres = shooting.fitted(
+            lambda t: guess.control(t) if guess and t < end else trim.expand(*starts.shape[:-1], -1)
+        )
         anchors = shooting.refined(2).reached(starts, centres)[..., -count:]
         # A plant may blow up when it is left alone.
         anchors = anchors.where(anchors.isfinite().all(-1, keepdim=True), last.of(starts))
-        x, centres = probe_rows(starts, centres)
-        jacobians = shooting.linearize(x, centres + random_inputs(shooting, x, 0) / 2).jacobian
-        gramian = mean_gramian(jacobians).cpu()
+        gramian = _mean_gramian(shooting, *probe_rows(starts, centres, count=32)).cpu()
         metric = torch.linalg.inv(torch.linalg.cholesky(gramian))[-count:, -count:]
         return Leg(self.system, conditions, earlier, anchors, metric, guess)
 
@@ -92,31 +137,82 @@ class ShootingSolver(TrajectorySolver):
         return ShootingParameterization(motion, knots, guess)
 
     def pair_energies(self, motion: Motion) -> PairEnergies | None:
-        return PairEnergies(motion) if isinstance(motion, ShootingMotion) else None
+        if not isinstance(motion, ShootingMotion):
+            return None
+        return PairEnergies(motion, self._limits_on(motion.starts))
 
     def journeys(self, motion: Motion) -> Tensor | None:
         return motion.shooting.units if isinstance(motion, ShootingMotion) else None
 
-    def _transcribe(self, starts: Tensor, conditions: BoundaryConditions) -> Shooting:
+    def why_missed(self, motion: Motion, row: int) -> str:
+        if isinstance(motion, ShootingMotion):
+            return why_missed(motion, row)
+        return super().why_missed(motion, row)
+
+    def _limits_on(self, like: Tensor) -> Limits | None:
+        return None if self.system.limits is None else self.system.limits.to(like)
+
+    def _rate_at_rest(self, starts: Tensor) -> float:
+        """Of the plant's fastest mode at the starts. It also checks f there."""
         if not has_values(starts):
             raise ValueError(
                 "Planning for a NonlinearSystem reads the particles' values, so it cannot run on "
                 "the meta device, while compiling, or under torch.func. Call it outside those."
             )
-        _require_smooth_rows(self.system, probe_rows(starts)[0])
-        return shooting_for(self.system, starts, conditions, self.knots)
+        (x,), system = probe_rows(starts), self.system
+        _require_smooth_rows(system, x)
+        rest = x.new_zeros(len(x), system.input_dimension)
+        slopes = row_jacobians(partial(system.velocity, system.plan_start), x, rest)[1]
+        return float(torch.linalg.eigvals(slopes.nan_to_num(0, 0, 0).cpu()).abs().max())
+
+    def _transcribe(
+        self,
+        conditions: BoundaryConditions,
+        rate: float,
+        pieces: int | None,
+        later: float = 0.0,
+        density: float = 0.0,
+    ) -> Shooting:
+        """Knots that follow the fastest mode, and steps that stay stable.
+
+        That mode has `rate` at the starts, and `later` on the way. Unless `pieces` are given, a
+        unit of time has at least `density` of them.
+        """
+        system = self.system
+        spans = [end - start for start, end in pairwise([system.plan_start, *times_of(conditions)])]
+        if rate * sum(spans) > MOST_STEPS:
+            raise ValueError(
+                f"A NonlinearSystem may last at most {MOST_STEPS} of its fastest time constants, "
+                f"but this one lasts {rate * sum(spans):.3g}. Shorten the horizon, or drop the "
+                "fastest modes."
+            )
+        rate = max(rate, min(later, MOST_PIECES / sum(spans)))
+        wanted = (math.ceil(max(1.5 * rate, density) * span - 1e-9) for span in spans)
+        counts = [pieces or min(max(each, _FEWEST_PIECES), MOST_PIECES) for each in wanted]
+        steps = (math.ceil(rate * span / count) for span, count in zip(spans, counts, strict=True))
+        return Shooting(system, conditions, counts, max(*steps, 1))
 
 
-def _continued(shooting: Shooting, starts: Tensor, guess: Motion | None) -> Tensor:
-    """The coefficients of the input of `guess`, and of no input after its last condition."""
-    rest = starts.new_zeros(*starts.shape[:-1], shooting.system.input_dimension).detach()
-    end = -1.0 if guess is None else guess.boundary_conditions[-1].time
-    is_whole = end >= shooting.knots[-1]
-
-    def control(t: float) -> Tensor:
-        return guess.control(t).detach() if guess and (t < end or is_whole) else rest
-
-    return shooting.fitted(control)
+def _mean_gramian(shooting: Shooting, starts: Tensor, centres: Tensor) -> Tensor:
+    """A typical J Jᵀ, on which no one sensitive row has much sway. It is positive definite."""
+    n, nodes = starts.shape[-1], shooting.nodes_of(starts, centres)
+    nodes = nodes.nan_to_num(0, 0, 0)
+    shapes = waves(shooting, nodes, 0) / (2 * (shooting.knots[-1] - shooting.knots[0]) ** 0.5)
+    shapes[..., :n] = 0
+    # A trial input is of about half a unit, or less if that would spin the plant round.
+    spans = find_spans(shooting.system, (nodes + shapes)[:, 0])[:n, None]
+    slopes = shooting.sensitivities(starts[:1], centres[:1])[1].unflatten(-1, (nodes.shape[1], -1))
+    shares = (2 * spans / slopes.norm(dim=-2).amax((0, 1))).nan_to_num(1).amin(0).clamp(1e-9, 1)
+    shapes[..., n:] *= shares
+    tried = shooting.nodes_of(starts, centres + shooting.coefficients_of(shapes))
+    jacobians = shooting.adjoints(tried)[0] * shares.repeat(nodes.shape[1])
+    gramians = jacobians @ jacobians.mT
+    gramians = gramians.where(gramians.abs().amax((1, 2), True) < 1e200, 0)
+    traces = gramians.diagonal(dim1=-2, dim2=-1).sum(-1)
+    weights = (3 * traces.median() / traces).nan_to_num(1).clamp_max(1)
+    mean = (gramians * weights[:, None, None]).mean(0)
+    sizes = mean.diagonal()
+    return mean + torch.where(sizes > 0, 1e-6 * sizes, 1e-12 * sizes.max() + 1e-100).diag()
 
 
 def _require_smooth_rows(system: System, x: Tensor) -> None:
@@ -134,4 +230,18 @@ def _require_smooth_rows(system: System, x: Tensor) -> None:
             raise ValueError(
                 "f(t, x, u) must treat each particle by itself, and the same way at each call. "
                 "Index the last dimension, as in x[..., 0], and put a module in eval mode."
+            )
+        # A slope may be NaN at rest, as that of a norm is, but not at points all round it.
+        noise = torch.Generator().manual_seed(0)
+        near = torch.cat([x, u.detach()], -1).repeat(-(-16 // len(x)), 1)
+        shifts = torch.randn(near.shape, generator=noise, device="cpu").to(near)
+        near = (near + 1e-3 * (near.abs() + 1) * shifts).requires_grad_()
+        value = system.velocity(system.plan_start, *near.tensor_split([x.shape[-1]], -1))
+        is_nan = torch.autograd.grad(value.sum(), near)[0].isnan() & value.isfinite().all(-1, True)
+        if is_nan.any(-1).double().mean() > 0.2:
+            column, n = int(is_nan.sum(0).argmax()), x.shape[-1]
+            name = f"x[..., {column}]" if column < n else f"u[..., {column - n}]"
+            raise ValueError(
+                f"The slope of f(t, x, u) in {name} is NaN near the source. The usual cause is a "
+                "root or a logarithm in the unused branch of torch.where: clamp its argument."
             )

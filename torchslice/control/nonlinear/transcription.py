@@ -1,31 +1,46 @@
-"""Direct single shooting: an optimal control problem with finitely many unknowns.
+"""Direct multiple shooting: an optimal control problem with finitely many unknowns.
 
-The input is piecewise linear in time, u(t) = Σ cᵢ φᵢ(t). The hat functions φᵢ are made orthonormal
-by the Cholesky factor of their mass matrix, so the energy is |c|². The states follow from fixed
-steps of the classical Runge–Kutta method, and the problem becomes
+The input is linear in time between knots. The unknowns are the nodes sₖ = [xₖ, uₖ] at the knots,
+but for the start and the boundary values, which are fixed. Fixed steps of the classical Runge–Kutta
+method take each node to the next knot, and the problem becomes
 
-    minimize |c|²   subject to   values(c) = goals.
+    minimize ∫ |u|² dt   subject to   cₖ = Fₖ(xₖ, uₖ, uₖ₊₁) − xₖ₊₁ = 0.
+
+The cₖ are called defects. With the states among the unknowns, a search can start from any path,
+an unstable plant magnifies an error over one piece only, and all pieces are integrated at once.
+
+A finished input is kept as its coefficients in hat functions that are made orthonormal by the
+Cholesky factor of their mass matrix, so that its energy is their squared length.
 """
 
 from __future__ import annotations
 
 import math
 from bisect import bisect_right
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchslice._core.pickling import Stored
+from torchslice._core.devices import send
+from torchslice._core.pickling import Stored, stored_tuple
 from torchslice._core.times import as_times
 from torchslice.control.boundary import BoundaryConditions, times_of
 from torchslice.control.integration import runge_kutta
-from torchslice.control.nonlinear.linearization import linearized_rollout
-from torchslice.control.system import System
+from torchslice.control.nonlinear.angles import boundary_misses
+from torchslice.control.nonlinear.linearization import (
+    linearized_rollout,
+    row_hessians,
+    row_jacobians,
+)
+
+# The most Runge–Kutta steps along a path, which bounds the time that a stiff plant takes.
+MOST_STEPS = 4096
 
 
 def _unit_hats(pieces: int, duration: float) -> Tensor:
@@ -35,34 +50,32 @@ def _unit_hats(pieces: int, duration: float) -> Tensor:
     return torch.from_numpy(np.linalg.inv(np.linalg.cholesky(mass * duration / pieces / 6)).T)
 
 
-class Adjoints(NamedTuple):
-    """A rollout of R rows over K pieces, and the derivatives of its p boundary values."""
+@stored_tuple
+class Scales(NamedTuple):
+    """The sizes of a problem, in the user's units, which make the search independent of those."""
 
-    coefficients: Tensor
-    values: Tensor  # (R, p)
-    jacobian: Tensor  # (R, p, coefficients)
-    states: Tensor  # (R, K, n), at the start of each piece
-    of_states: Tensor  # (R, K, p, n)
-    of_inputs: Tensor  # (R, K, p, 2 m), at the two ends of each piece
+    trim: Tensor  # (m,): the input that holds the plant still
+    sizes: Tensor  # (n + m,): how far each state and input must move
+    spans: Tensor  # (n + m,): how far each may move before f levels off or repeats, or infinity
+    speeds: Tensor  # (n,): how fast each state changes
+    energy: float
+    rate: float  # of the plant's fastest mode
 
 
 class Shooting(Stored):
-    """An input is its `count` coefficients, whose squared length is its energy.
+    """The knots, which cut each leg into `pieces`. The input may jump between legs.
 
-    It is linear between knots, which cut each leg into `pieces`, and may jump between legs.
+    Nodes are `(R, K + 1, n + m)` for R rows. An input alone is its `count` coefficients.
 
     Attributes:
         units: The size of each boundary value, against which a miss is judged.
-        amplitude: About the length of the coefficients that the goals will need.
-        shares: How much of that each input `(m,)` may take before the plant's response to it is
-            far from linear. A robot may drive a kilometre, but turn only a radian or two.
     """
 
+    scales: Scales
     units: Tensor
-    amplitude: float
 
     def __init__(
-        self, system: System, conditions: BoundaryConditions, pieces: Sequence[int], substeps: int
+        self, system: Any, conditions: BoundaryConditions, pieces: Sequence[int], substeps: int
     ) -> None:
         self.system, self.conditions, self.pieces, self.substeps = (
             system,
@@ -78,17 +91,25 @@ class Shooting(Stored):
         with torch.inference_mode(False):  # rollouts are differentiated in every mode
             self.hats = torch.block_diag(*(_unit_hats(count, b - a) for (a, b), count in legs))
         self._unhats = self.hats.inverse()
-        self.shares = torch.ones(system.input_dimension, dtype=torch.float64, device="cpu")
         self.count = len(self.knots) * system.input_dimension
 
-    def coefficient_shares(self, like: Tensor) -> Tensor:
-        return self.shares.repeat(len(self.knots)).to(like)
+    def scaled(self, scales: Scales) -> Shooting:
+        """The same knots, for a problem of these sizes."""
+        other = copy(self)
+        other.scales = scales
+        other.units = torch.cat([each.of(scales.sizes) for each in self.conditions])
+        return other
 
     def refined(self, factor: int) -> Shooting:
         """The same inputs, with `factor` times as many steps in a rollout."""
         finer = copy(self)
         finer.substeps *= factor
         return finer
+
+    @property
+    def steps(self) -> int:
+        """Of a whole rollout."""
+        return self.substeps * sum(self.pieces)
 
     @property
     def times(self) -> Tensor:
@@ -123,11 +144,6 @@ class Shooting(Stored):
         start, end = self.knots[knot : knot + 2]
         return at_knots[knot].lerp(at_knots[knot + 1], (t - start) / (end - start))
 
-    def inputs(self, coefficients: Tensor) -> Tensor:
-        """The inputs at `times`, `(Q, ..., m)`."""
-        at_knots = self.at_knots(coefficients)
-        return torch.stack([self.between(at_knots, t) for t in self.times.tolist()])
-
     def across(self, piece: int, x: Tensor, first: Tensor, last: Tensor) -> list[Tensor]:
         """The states after each step of a piece, whose input goes from `first` to `last`."""
         halves, states = 2 * self.substeps, [x]
@@ -150,10 +166,16 @@ class Shooting(Stored):
         """The values of a rollout at the boundary conditions, `(..., p)`."""
         return self._values_at(states, np.cumsum(self.pieces) * self.substeps)
 
-    def values_at_knots(self, states: Sequence[Tensor]) -> Tensor:
-        return self._values_at(states, self._last_knots())
+    def values_at_knots(self, states: Tensor) -> Tensor:
+        """The same of states or nodes `(..., K + 1, ·)`."""
+        return self._values_at(states.unbind(-2), self.last_knots())
 
-    def _last_knots(self) -> np.ndarray:
+    def wrapped(self, misses: Tensor) -> Tensor:
+        """Misses of the boundary values, with each angle's within ±π."""
+        return boundary_misses(self.system, self.conditions, misses)
+
+    def last_knots(self) -> np.ndarray:
+        """The knot of each boundary condition."""
         return np.cumsum(np.add(self.pieces, 1)) - 1
 
     def _values_at(self, states: Tensor | Sequence[Tensor], indices: np.ndarray) -> Tensor:
@@ -163,49 +185,130 @@ class Shooting(Stored):
     def reached(self, starts: Tensor, coefficients: Tensor) -> Tensor:
         return self.values_of(self._path(starts, coefficients))
 
-    def linearize(
-        self,
-        starts: Tensor,
-        coefficients: Tensor,
-        correction: Callable[[int, Tensor], Tensor] | None = None,
-    ) -> Adjoints:
-        """The rollout of flat rows, and the derivatives of its boundary values.
+    def nodes_of(self, starts: Tensor, coefficients: Tensor) -> Tensor:
+        """The nodes of a rollout."""
+        inputs, states = self.at_knots(coefficients), [starts]
+        for piece, ends in enumerate(pairwise(inputs.unbind())):
+            states.append([states[-1], *self.across(piece, states[-1], *ends)][-1])
+        return torch.cat([torch.stack(states), inputs], -1).movedim(0, -2)
 
-        `correction(piece, x)` is a feedback from a piece's first state to its last input.
+    def coefficients_of(self, nodes: Tensor) -> Tensor:
+        return self.coefficients(nodes[..., self.system.state_dimension :].movedim(-2, 0))
+
+    def durations(self, like: Tensor) -> Tensor:
+        """Of the pieces, `(K, 1)`. The piece between two legs takes no time."""
+        return send(torch.from_numpy(np.diff(self.knots)[:, None]), like.device)
+
+    def velocities(self, fraction: float, x: Tensor, u: Tensor) -> Tensor:
+        """f at this fraction of every piece, for states `(..., K, n)`."""
+        if self.system.reads_time(x.flatten(0, -2), u.flatten(0, -2)):
+            times = [start + fraction * (end - start) for start, end in pairwise(self.knots)]
+            pieces = zip(times, *(each.flatten(0, -3).unbind(1) for each in (x, u)), strict=True)
+            return torch.stack([self.system.velocity(*each) for each in pieces], 1).view(x.shape)
+        return self.system.velocity(self.knots[0], x.flatten(0, -2), u.flatten(0, -2)).view(x.shape)
+
+    def _steps(self, x: Tensor, first: Tensor, last: Tensor) -> Iterator[Tensor]:
+        """The states after each step, of every piece at once. The last is Fₖ."""
+        count, step, u = self.substeps, self.durations(x) / self.substeps, first
+        for k in range(count):
+            inputs = [u, *(first.lerp(last, (k + part) / count) for part in (0.5, 1))]
+            x = runge_kutta(
+                lambda t, x, u: self.velocities(t / count, x, u) * step, k, k + 1, x, inputs
+            )
+            u = inputs[-1]
+            yield x
+
+    def _ends(self, x: Tensor, first: Tensor, last: Tensor) -> Tensor:
+        return deque(self._steps(x, first, last), maxlen=1).pop()
+
+    def within_pieces(self, nodes: Tensor) -> list[Tensor]:
+        """The states `(R, K, n)` after each step of the pieces."""
+        x, u = nodes.tensor_split([self.system.state_dimension], -1)
+        return list(self._steps(x[:, :-1], u[:, :-1], u[:, 1:]))
+
+    def defects(self, nodes: Tensor) -> Tensor:
+        """cₖ, `(R, K, n)`."""
+        x, u = nodes.tensor_split([self.system.state_dimension], -1)
+        return self._ends(x[:, :-1].contiguous(), u[:, :-1], u[:, 1:]) - x[:, 1:]
+
+    def linearize(self, nodes: Tensor) -> tuple[Tensor, Tensor]:
+        """The defects, and each one's Jacobian in its two nodes, `(R, K, n, 2 (n + m))`."""
+        x, u = nodes.tensor_split([self.system.state_dimension], -1)
+
+        def ends(x: Tensor, u: Tensor) -> Tensor:
+            x, u = (each.unflatten(0, (-1, len(self.knots) - 1)) for each in (x, u))
+            return self._ends(x, *u.chunk(2, -1)).flatten(0, 1)
+
+        reached, A, B = row_jacobians(ends, x[:, :-1], at_both_ends(u))
+        (first, last), unit = B.chunk(2, -1), torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+        return reached - x[:, 1:], torch.cat([A, first, -unit.expand_as(A), last], -1)
+
+    def slopes(self, middles: Tensor) -> tuple[Tensor, Tensor]:
+        """f at the middle `(R, K, n + m)` of each piece, and its Jacobian in [x, u]."""
+
+        def f(x: Tensor, u: Tensor) -> Tensor:
+            x, u = (each.unflatten(0, (-1, middles.shape[1])) for each in (x, u))
+            return self.velocities(0.5, x, u).flatten(0, 1)
+
+        value, A, B = row_jacobians(f, *middles.tensor_split([self.system.state_dimension], -1))
+        return value, torch.cat([A, B], -1)
+
+    def curvatures(self, nodes: Tensor, multipliers: Tensor) -> Tensor:
+        """The Hessian of multiplier · defect in each piece's two nodes, `(R, K, 2 d, 2 d)`."""
+        n, d = self.system.state_dimension, nodes.shape[-1]
+
+        def weighted(v: Tensor) -> Tensor:
+            return (self._ends(*v.tensor_split([n, d], -1)) * multipliers).sum()
+
+        H = row_hessians(weighted, torch.cat([nodes[:, :-1], nodes[:, 1:, n:]], -1))
+        # A defect is linear in the last node's state, whose rows and columns are therefore 0.
+        for axis in -1, -2:
+            first, last = H.tensor_split([d], axis)
+            H = torch.cat([first, torch.zeros_like(first.narrow(axis, 0, n)), last], axis)
+        return H
+
+    def rough_curvatures(self, nodes: Tensor, multipliers: Tensor, jacobians: Tensor) -> Tensor:
+        """Nearly the same, for a small part of the cost of differentiating every step twice.
+
+        It is the Hessian of ∫ costate · f dt over a piece of length h, with the Hessian H of the
+        integrand held at its value in the middle. A change of the two nodes shifts the path by a
+        mean and a tilt, which gives h (meanᵀ H mean + tiltᵀ H tilt / 12). The states' mean is
+        Hermite's, (δx₀ + δx₁)/2 + h (δf₀ − δf₁)/12.
         """
-        inputs, pieces = list(self.at_knots(coefficients.detach())), len(self.knots) - 1
+        n, d = self.system.state_dimension, nodes.shape[-1]
+        # A multiplier is the costate at its piece's end, and the transition takes it back.
+        earlier = (multipliers[..., None, :] @ jacobians)[..., 0, :n]
+        costates = (multipliers + earlier) * (self.durations(nodes) / 2)
 
-        def ends(piece: int, x: Tensor) -> Tensor:
-            if correction is not None:
-                inputs[piece + 1] = inputs[piece + 1] + correction(piece, x)
-            return torch.cat(inputs[piece : piece + 2], -1)
+        def hamiltonian(v: Tensor) -> Tensor:
+            return (self.velocities(0.5, *v.tensor_split([n], -1)) * costates).sum()
 
-        def step(piece: int, x: Tensor, u: Tensor) -> Tensor:
-            return [x.clone(), *self.across(piece, x, *u.chunk(2, -1))][-1]
+        H = row_hessians(hamiltonian, (nodes[:, :-1] + nodes[:, 1:]) / 2).contiguous()
+        unit = torch.eye(d, dtype=nodes.dtype, device=nodes.device)
+        total, tilt = torch.cat([unit, unit], 1), torch.cat([-unit, unit], 1)
+        # The sum of a defect's Jacobians in its two nodes is about h times that of f.
+        bulge = jacobians @ (total.T @ tilt / -12)
+        mean = torch.nn.functional.pad(bulge, (0, 0, 0, d - n)).add_(total / 2)
+        tilted = H @ (tilt / 12)
+        result = mean.mT @ (H @ mean)
+        result[..., :d, :] -= tilted
+        result[..., d:, :] += tilted
+        return result
 
-        states, A, B = linearized_rollout(step, starts, pieces, ends)
+    def adjoints(self, nodes: Tensor) -> tuple[Tensor, Tensor]:
+        """The Jacobians of the boundary values in the coefficients and in the start."""
+        n, m = self.system.state_dimension, self.system.input_dimension
+        jacobians, unit = self.linearize(nodes)[1], torch.eye(n).to(nodes)
+        count = len(self.knots)
         # How the boundary values depend directly on the state at each knot.
-        unit = torch.eye(starts.shape[-1]).to(starts)
-        last_knots = dict(zip(self._last_knots().tolist(), self.conditions, strict=True))
-        blocks = {knot: condition.of(unit).T for knot, condition in last_knots.items()}
-        direct = {
-            knot: torch.cat([block * (other == knot) for other, block in blocks.items()])
-            for knot in blocks
-        }
-        of_states, of_inputs = [direct[pieces]], []
-        for piece in reversed(range(pieces)):
-            of_inputs.append(of_states[-1] @ B[piece])
-            of_states.append(of_states[-1] @ A[piece] + direct.get(piece, 0))
-        by_piece = torch.stack(of_inputs[::-1], 1)
-        jacobian = torch.einsum("rkpm,kb->rpbm", by_knot(by_piece), self.hats.to(starts))
-        return Adjoints(
-            coefficients if correction is None else self.coefficients(torch.stack(inputs)),
-            self.values_at_knots(states),
-            jacobian.flatten(-2),
-            torch.stack(states[:-1], 1),
-            torch.stack(of_states[:0:-1], 1),
-            by_piece,
-        )
+        marks = torch.eye(count).to(nodes)[:, None, :, None] * unit[:, None]
+        direct = self.values_at_knots(marks).mT
+        of_state, of_pieces = direct[-1], []
+        for piece in reversed(range(count - 1)):
+            of_pieces.append(of_state @ jacobians[:, piece])
+            of_state = of_pieces[-1][..., :n] + direct[piece]
+        of_inputs = by_knot(torch.stack(of_pieces[::-1], -2))[..., -m:]
+        return torch.einsum("rpkm,kb->rpbm", of_inputs, self.hats.to(nodes)).flatten(-2), of_state
 
     def sensitivities(self, starts: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         """Flat rows' states at `times` `(Q, R, n)`, with their Jacobian `(Q, R, n, count)`."""
@@ -232,8 +335,13 @@ class Shooting(Stored):
         return torch.stack(rollout.states), torch.stack(slopes)
 
 
+def at_both_ends(at_knots: Tensor) -> Tensor:
+    """From `(..., K + 1, d)` to each piece's two ends side by side, `(..., K, 2 d)`."""
+    return torch.cat([at_knots[..., :-1, :], at_knots[..., 1:, :]], -1)
+
+
 def by_knot(by_piece: Tensor) -> Tensor:
-    """From derivatives in the inputs at both ends of each piece to those in each knot's input."""
+    """The transpose of `at_both_ends`: it sums what the pieces on both sides give to a knot."""
     first, last = by_piece.chunk(2, -1)
     pad = torch.nn.functional.pad
-    return pad(first, (0, 0, 0, 0, 0, 1)) + pad(last, (0, 0, 0, 0, 1, 0))
+    return pad(first, (0, 0, 0, 1)) + pad(last, (0, 0, 1, 0))

@@ -117,15 +117,13 @@ def solve(problem: Problem, attempts: int = 3) -> tuple[Motion, list[Certificate
     return bent, certificates
 
 
-def short_search(problem: Problem, *, surely: bool) -> list[tuple[Gauge, int]]:
-    """What a short search leaves broken, each with its worst row; or only what `surely` stays so.
+def short_search(problem: Problem) -> list[tuple[Gauge, int]]:
+    """What a short search leaves broken, each with its worst row.
 
     It reads the optimizer's own samples, since a nonlinear plant's verdict costs many rounds.
     """
     attempt = _Attempt(problem, min(_knots(problem)), None)
-    missed = attempt.short_search(_FAR if surely else 1)
-    if surely and not attempt.is_hopeless:
-        return []
+    missed = attempt.short_search(1)
     broken = []
     for gauge in (gauge for term in missed for gauge in term.gauges):
         values = attempt.parameterization.at(gauge.columns, attempt.parameterization.nodes)(

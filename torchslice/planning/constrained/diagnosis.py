@@ -20,7 +20,12 @@ from torchslice.constraints.gauge import Gauge
 from torchslice.constraints.neighbours import closest_pair, near_pairs
 from torchslice.control.boundary import whole_state
 from torchslice.control.motion import Motion, met_values
-from torchslice.planning.constrained.augmented_lagrangian import Problem, short_search, solve
+from torchslice.planning.constrained.augmented_lagrangian import (
+    Problem,
+    certify,
+    short_search,
+    solve,
+)
 from torchslice.planning.constrained.certification.bezier import BezierCurves
 from torchslice.planning.constrained.certification.branch_and_bound import Certificate
 
@@ -163,14 +168,14 @@ def too_little_time(
     """Too little time for the limits, judged on the few particles that have the hardest trips.
 
     For a nonlinear plant the question is not convex, so `early`, before the search has been tried,
-    it is answered only if the limits alone are far out of reach.
+    it is answered only if the plant's solver found no way within the limits alone.
     """
     gauges = [gauge for gauge in problem.gauges if gauge.kind == "wall" or gauge.shape == "concave"]
     limits = [certificate for certificate in certificates if certificate.gauge.shape == "concave"]
     hardness = [-certificate.least for certificate in limits if not certificate.holds]
     if problem.routes and problem.routes.corners and any(each.gauge.size for each in limits):
         hardness.append(problem.routes.lengths())
-    if not hardness:
+    if not hardness or (early and _is_within(problem.motion) and not _is_linear(problem.motion)):
         return None
     rows = torch.cat([each.topk(min(_PROBED, len(each))).indices for each in hardness]).unique()
     few = replace(problem, gauges=gauges, masses=torch.ones_like(problem.masses[rows]), guess=None)
@@ -178,8 +183,7 @@ def too_little_time(
     motion = _of_rows(problem.motion, rows)
     few = replace(few, waivers=problem.waivers.take(rows, motion))
     if early and not _is_linear(motion):
-        alone = replace(few, motion=motion, gauges=[each.gauge for each in limits], routes=None)
-        broken = short_search(alone, surely=True)
+        broken = _beyond_limits(few, motion)
     else:
         broken = _broken(few, motion, attempts=2)
     if not (broken := [(gauge, row) for gauge, row in broken if gauge.shape == "concave"]):
@@ -224,11 +228,29 @@ def _of_rows(motion: Motion, rows: Tensor) -> Motion:
     return motion.system.through(starts, motion.boundary_conditions, values)
 
 
+def _is_within(motion: Motion) -> bool:
+    """Whether a solver that keeps the limits itself found a way for every row."""
+    return motion.beyond_limits is None or not motion.beyond_limits.any()
+
+
+def _beyond_limits(problem: Problem, motion: Motion) -> list[tuple[Gauge, int]]:
+    """The limits within which a nonlinear plant's solver found no way, each with its worst row."""
+    if motion.beyond_limits is None or _is_within(motion):
+        return []
+    limits = [gauge for gauge in problem.gauges if gauge.shape == "concave"]
+    slacks = (each.least.where(motion.beyond_limits, 0) for each in certify(motion, limits))
+    pairs = zip(limits, slacks, strict=True)
+    return [(gauge, int(least.argmin())) for gauge, least in pairs if least.min() < 0]
+
+
 def _broken(problem: Problem, motion: Motion, attempts: int = 1) -> list[tuple[Gauge, int]]:
     """What a search from this motion leaves broken, each with its worst row."""
     problem = replace(problem, waivers=problem.waivers.take(slice(None), motion))
     if not _is_linear(motion):
-        return short_search(replace(problem, motion=motion), surely=False)
+        # The plant's solver keeps the limits itself, so only walls call for a search.
+        if (broken := _beyond_limits(problem, motion)) or problem.routes is None:
+            return broken
+        return short_search(replace(problem, motion=motion))
     certificates = solve(problem.with_motion(motion), attempts)[1]
     return [(each.gauge, int(each.least.argmin())) for each in certificates if not each.holds]
 
@@ -239,7 +261,7 @@ def _enough_time(problem: Problem, motion: Motion) -> float | None:
 
     def does(factor: float) -> bool:
         longer = motion.retimed(factor, rows)
-        return longer is not None and not _broken(problem, longer)
+        return longer is not None and _is_within(longer) and not _broken(problem, longer)
 
     # Each try of a nonlinear plant begins with a whole search for its free motion.
     factors = _LONGER if _is_linear(motion) else _LONGER[1:4]

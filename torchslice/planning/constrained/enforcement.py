@@ -19,6 +19,7 @@ from torchslice._core.checks import ConstraintWarning
 from torchslice._core.shards import Shards
 from torchslice.constraints.base import Constraint
 from torchslice.constraints.gauge import Gauge, own_gradients
+from torchslice.constraints.limits import convex_limits
 from torchslice.control.motion import Motion
 from torchslice.control.system import System
 from torchslice.laws.cloud import Cloud
@@ -114,6 +115,11 @@ class Enforcer:
         self.source, self.count = source, count
         precision = torch.finfo(source.points.dtype).eps
         self.gauges = [replace(_gauge(each, *sizes), precision=precision) for each in constraints]
+        self._limits = convex_limits(self.gauges, sum(sizes))
+
+    def limited(self, system: System) -> System:
+        """The system with the convex limits inside its solver, if that takes them."""
+        return system.trajectory_solver().within(self._limits)
 
     def enforce(self, motion: Motion, guess: Motion | None = None) -> Outcome:
         """The motion to the same goals that keeps the constraints, if one is found."""

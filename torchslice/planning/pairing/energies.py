@@ -32,15 +32,15 @@ def pair_by_energies(plan: Plan, energies: Any) -> Plan:
     trade, shape = _Trade(energies, plan.goals), plan.goals.shape[:-1]
     if not trade.blocks:  # All the goals are the same.
         return replace(plan, chosen_motion=plan.motion)
-    own = [np.diag_indices(len(block)) for block in trade.blocks]
-    trade.solve(own, energies.own[np.concatenate(trade.blocks)])
+    for block, costs in zip(trade.blocks, trade.costs, strict=True):
+        np.fill_diagonal(costs, energies.own[block])
     if shape[-1] <= _ALL_PAIRS:
         trade.solve([np.nonzero(np.isnan(costs)) for costs in trade.costs], None)
     totals = [trade.assign()]
     for _ in range(_ROUNDS * (shape[-1] > _ALL_PAIRS)):
         trade.explore()
         totals.append(trade.assign())
-        if len(totals) > 3 and 0 <= totals[-3] - totals[-1] < _WORTHWHILE * totals[-1]:
+        if len(totals) > 3 and 0 <= totals[-3] - totals[-1] <= _WORTHWHILE * totals[-1]:
             break
     plan = reordered(
         plan, torch.from_numpy(trade.order % shape[-1]).to(plan.goals.device).view(shape)
@@ -62,7 +62,7 @@ class _Trade:
         ]
         self.costs = [np.full((len(block), len(block)), np.nan) for block in self.blocks]
 
-    def solve(self, pairs: Sequence[tuple[NDArray, ...]], guesses: Tensor | None) -> None:
+    def solve(self, pairs: Sequence[tuple[NDArray, ...]], guesses: NDArray | None) -> None:
         """Fill in these pairs, given for each block as its rows and its goals."""
         chosen = [block[np.stack(pair)] for block, pair in zip(self.blocks, pairs, strict=True)]
         rows, goals = np.concatenate(chosen, 1)
@@ -94,7 +94,7 @@ class _Trade:
                 guesses.append(guess(i, j))
                 chosen.append((i, j))
             pairs.append(tuple(np.concatenate(chosen, 1)))
-        self.solve(pairs, torch.cat(guesses))
+        self.solve(pairs, np.concatenate(guesses))
 
 
 def _assignment(costs: NDArray, unknown: NDArray | float) -> NDArray:

@@ -1,0 +1,176 @@
+"""Textbook vehicles, against the energies that IPOPT finds and replays through SciPy."""
+
+import math
+import pickle
+
+import numpy as np
+import pytest
+import torch
+from scipy.spatial.transform import Rotation
+
+import torchslice as ts
+from experiments.plants import references
+from experiments.plants.textbook import DEVELOPED
+from torchslice.constraints import Bounds, InputBounds, InputLimit, Obstacle
+
+# Of multiple shooting in CasADi, on 40 to 60 held inputs. The drag is written with a square root,
+# whose slope at rest is NaN.
+IPOPT = {
+    "drag": 3.453,
+    "parking": 7.94,
+    "U-turn": 14.90,
+    "quadrotor": 387.9,
+    "small quadrotor": 0.349,
+    "planar quadrotor": 35.30,
+    "weak cart-pole": 29.83,
+}
+
+
+def double(*rows):
+    return torch.tensor(rows, dtype=torch.float64)
+
+
+@pytest.mark.parametrize("name", IPOPT)
+def test_a_vehicle_arrives_with_no_hints_as_cheaply_as_by_ipopt(name):
+    trip = DEVELOPED[name]
+    path = trip.steer(trip.crowd(1))
+    assert (path.converged, path.feasible, path.local_optimum) == (True, True, True)
+    x, energy = references.replay(
+        lambda t, x, u: np.stack(trip.f(np, t, x.T, u.T), 1), path, tolerance=1e-8
+    )
+    np.testing.assert_allclose(x[0], trip.goal, atol=1e-2)
+    assert energy == pytest.approx(path.energy.item(), rel=1e-5)
+    assert energy < 1.05 * IPOPT[name]
+    if trip.inputs:
+        u = np.concatenate([path.control(t) for t in np.linspace(0, trip.horizon, 200)])
+        assert ((u >= trip.inputs[0]) & (u <= trip.inputs[1])).all()
+
+
+def test_other_units_give_the_same_energy():
+    trip, unit = DEVELOPED["planar quadrotor"].in_other_units()
+    path = trip.steer(trip.crowd(1))
+    assert path.converged
+    assert path.energy.item() / unit == pytest.approx(IPOPT["planar quadrotor"], rel=5e-3)
+
+
+def test_a_crowd_that_follows_its_scouts_spends_what_each_would_alone():
+    trip = DEVELOPED["unicycle"]
+    starts = trip.crowd(60)
+    crowd, few = trip.steer(starts), trip.steer(starts[:6])
+    assert crowd.local_optimum
+    assert (references.energies(crowd)[:6] < 1.01 * references.energies(few)).all()
+
+
+def test_the_quadrotor_is_a_rigid_body():
+    x, u, inertia = torch.randn(12).double() / 2, torch.randn(4).double(), np.array([1.0, 2, 4])
+    slope = ts.NonlinearSystem.quadrotor(mass=2, inertia=inertia, gravity=3).velocity(0, x, u)
+    x, u, slope = x.numpy(), u.numpy(), slope.numpy()
+    now, soon = (Rotation.from_euler("xyz", x[3:6] + h * slope[3:6]) for h in (0, 1e-7))
+    np.testing.assert_allclose(slope[:3], x[6:9])
+    np.testing.assert_allclose((now.inv() * soon).as_rotvec() / 1e-7, x[9:], atol=1e-4)
+    np.testing.assert_allclose(slope[6:9], now.apply([0, 0, u[0] / 2]) - [0, 0, 3])
+    np.testing.assert_allclose(inertia * slope[9:], u[1:] - np.cross(x[9:], inertia * x[9:]))
+
+
+def test_the_cart_pole_gains_the_work_of_its_force():
+    x, u = torch.randn(4).double().requires_grad_(), torch.randn(1).double()
+    plant = ts.NonlinearSystem.cart_pole(mass=2, bob=0.5, length=0.7, gravity=3)
+    _, angle, speed, rate = x
+    bob = (speed + 0.7 * rate * angle.cos()) ** 2 + (0.7 * rate * angle.sin()) ** 2
+    energy = speed**2 + 0.25 * bob - 0.5 * 3 * 0.7 * angle.cos()
+    momentum = 2.5 * speed + 0.5 * 0.7 * rate * angle.cos()
+    slope = pickle.loads(pickle.dumps(plant)).velocity(0, x, u)
+    rates = [
+        torch.autograd.grad(each, x, retain_graph=True)[0] @ slope for each in (energy, momentum)
+    ]
+    torch.testing.assert_close(torch.stack(rates), torch.stack([u[0] * speed, u[0]]))
+
+
+def test_a_car_goes_round_a_disc_within_its_limits_and_replans():
+    car, rules = ts.NonlinearSystem.car(12, wheelbase=2), [InputLimit([2, 0.6])]
+    assert car.velocity(0, torch.zeros(3), double(3, math.pi / 4)).tolist() == pytest.approx(
+        [3, 0, 1.5]
+    )
+    rules.append(Obstacle.ball([6, 0.2], 1))
+    path = ts.steer(double([0, 0, 0]), double([12, 0, 0]), car, constraints=rules, times=24)
+    later = path.replan(1.0, path.states[2] + 0.02)
+    for each in path, later:
+        assert (each.converged, each.feasible) == (True, True)
+        assert (each.states[:, 0, :2] - double(6, 0.2)).norm(dim=-1).min() >= 1
+
+
+def test_a_bound_on_a_state_holds_between_the_knots():
+    # Bryson and Denham's problem, whose least energy is 8 / (9 bound).
+    mass = ts.NonlinearSystem(lambda t, x, u: torch.stack([x[..., 1], u[..., 0]], -1), 2, 1)
+    rules = [Bounds(None, 1 / 9, [0])]
+    path = ts.steer(double([0, 1]), double([0, -1]), mass, constraints=rules, times=50)
+    assert path.states[..., 0].max() <= 1 / 9
+    assert 8 <= path.energy < 8.1
+
+
+def test_an_angle_goes_the_short_way_round():
+    plant = ts.NonlinearSystem(lambda t, x, u: u, 2, 2, knots=1, angles=[1])
+    path = ts.steer(double([3, 3]), double([-3, -3]), plant, times=1)
+    assert path.converged
+    torch.testing.assert_close(path.final, double([-3, math.tau - 3]))
+
+
+def test_a_guess_chooses_among_the_optima():
+    def long_way(t, starts, goals):
+        return starts + t * (goals + math.tau - starts)
+
+    plant = ts.NonlinearSystem(lambda t, x, u: u, 1, 1, knots=1, angles=[0], guess=long_way)
+    path = ts.steer(double([0]), double([1]), plant, times=1)
+    assert path.local_optimum
+    assert path.energy.item() == pytest.approx((1 + math.tau) ** 2)
+    plant = ts.NonlinearSystem(lambda t, x, u: u, 1, 1, guess=lambda t, a, b: a.repeat(1, 3))
+    with pytest.raises(ValueError, match=r"guess\(t, starts, goals\) must return"):
+        ts.steer(double([0]), double([1]), plant)
+
+
+def test_an_arrival_that_is_not_stationary_is_no_local_optimum(monkeypatch):
+    from torchslice.control.nonlinear import sqp
+
+    monkeypatch.setattr(sqp, "_is_stationary", lambda now, *_: now.rows < 0)
+    monkeypatch.setitem(sqp.descend.__wrapped__.__kwdefaults__, "iterations", 8)
+    plant = ts.NonlinearSystem(lambda t, x, u: u - x.sin(), 1, 1, knots=2)
+    path = ts.steer(double([0]), double([1]), plant, times=1)
+    assert (path.converged, path.local_optimum) == (True, False)
+
+
+@pytest.mark.parametrize(
+    ("f", "horizon", "cause"),
+    [
+        (lambda t, x, u: 0 * u - x, 1, "No input has any effect on state 0"),
+        (lambda t, x, u: u.tanh(), 1, "found no input that changes state 0"),
+        (lambda t, x, u: u + x, 36, "magnifies an error"),
+        (lambda t, x, u: u + 0 * (x.square() - 1).sqrt(), 1, "NaN or infinity on the way"),
+    ],
+)
+def test_a_failure_names_its_cause(f, horizon, cause):
+    plant = ts.NonlinearSystem(f, 1, 1, horizon, knots=12 if horizon > 1 else 3)
+    with pytest.warns(ts.ConvergenceWarning, match=cause):
+        path = ts.steer(double([2]), double([-2]), plant, times=1)
+    assert (path.converged, path.local_optimum) == (False, False)
+
+
+def test_time_is_not_blamed_for_a_limit_that_no_horizon_mends():
+    plant = ts.NonlinearSystem(lambda t, x, u: u - 2, 1, 1, knots=1)
+    with pytest.warns(ts.ConstraintWarning, match="nor in the longer times"):
+        path = ts.steer(double([0]), double([1]), plant, constraints=[InputBounds(0, 1)], times=1)
+    assert "too little time" not in path.infeasibility
+    assert not path.local_optimum
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: ts.NonlinearSystem.car(wheelbase=0), "wheelbase"),
+        (lambda: ts.NonlinearSystem.cart_pole(bob=-1), "bob"),
+        (lambda: ts.NonlinearSystem.quadrotor(inertia=[1, 2]), "about x, y and z"),
+        (lambda: ts.NonlinearSystem.car(guess=torch.zeros(3)), "guess must be a function"),
+    ],
+)
+def test_a_bad_preset_is_refused(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()

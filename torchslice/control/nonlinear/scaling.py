@@ -1,0 +1,153 @@
+"""Find a problem's trim input and its scales, so that a search does not depend on the units.
+
+The scales are a fixed point. A straight path from start to goal is shaken by the present scales,
+the plant is linearized along it, and the linear problem is solved. How far its states and inputs
+move gives the next scales. The shaking matters: at rest, a car cannot move sideways in any
+linearization.
+
+A linearization does not know that a heading of 30 radians is no better than one of 1. So each
+column also has a span, the distance over which f levels off or repeats, which caps its scale.
+"""
+
+from __future__ import annotations
+
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchslice.control.nonlinear.guesses import straight, waves
+from torchslice.control.nonlinear.limits import Limits
+from torchslice.control.nonlinear.linearization import row_jacobians
+from torchslice.control.nonlinear.program import Program
+from torchslice.control.nonlinear.transcription import Scales, Shooting
+
+_PROBES = 12  # the shaken paths; more give steadier scales, and cost time in proportion
+_ROUNDS = 12
+_LEVEL = 0.88  # the secant over the tangent at a span, which makes a sine's about π/2
+
+
+def probe_rows(*tensors: Tensor, count: int = 128) -> list[Tensor]:
+    """The same few rows of each, spread evenly over the flattened batch."""
+    flat = [each.detach().flatten(0, -2) for each in tensors]
+    return [each[:: -(-len(each) // count)] for each in flat]
+
+
+def trim_input(system: Any, states: Tensor, limits: Limits | None) -> Tensor:
+    """The least input `(m,)` that comes nearest to holding typical states still.
+
+    It is found by Gauss–Newton steps. They begin off 0, where a rotor's thrust has no slope.
+    """
+    f, n = partial(system.velocity, system.plan_start), states.shape[-1]
+    rest = states.new_zeros(len(states), system.input_dimension)
+    u = rest + 0.5
+    for _ in range(40):
+        value, _, B = row_jacobians(f, states, u)
+        wanted = B @ u[..., None] - value[..., None]
+        inverse = torch.linalg.pinv(B.nan_to_num(0, 0, 0), rtol=1e-10)
+        u, before = (inverse @ wanted)[..., 0].nan_to_num(0, 0, 0), u
+        if ((u - before).norm(dim=-1) <= 1e-3 * u.norm(dim=-1) + 1e-12).double().mean() > 0.7:
+            break
+    helps = f(states, u).norm(dim=-1) < f(states, rest).norm(dim=-1)
+    trim = _middle(u.where(helps[:, None], 0))
+    return trim if limits is None else trim.clamp(*(each[n:] for each in limits.corners()))
+
+
+@torch.no_grad()
+def find_scales(
+    shooting: Shooting, starts: Tensor, values: Tensor, limits: Limits | None
+) -> Scales:
+    """For flat rows. `shooting` may be coarse, since none of its pieces is integrated."""
+    system, time = shooting.system, shooting.knots[-1] - shooting.knots[0]
+    n, m = system.state_dimension, system.input_dimension
+    rows = torch.linspace(0, len(starts) - 1, _PROBES, device=starts.device).round().long()
+    line = straight(shooting, starts[rows], values[rows])
+    trim = trim_input(system, torch.cat([line[:, 0], line[:, -1]]), limits)
+    gaps = torch.nn.functional.pad((line.amax(1) - line.amin(1)).mean(0), (0, m))
+    centre = torch.cat([line, trim.expand(*line.shape[:2], m)], -1)
+    magnitudes = centre.abs().mean((0, 1))
+    widths = torch.full_like(gaps, torch.inf)
+    if limits is not None:
+        low, high = limits.corners()
+        widths = (high - low) / 2
+    sizes = gaps.where(gaps > 1e-9 * gaps.max(), (magnitudes / 10).where(magnitudes > 1e-9, 1.0))
+    sizes, shapes = sizes.minimum(widths), waves(shooting, centre, 0) / 2
+    scales = Scales(trim, sizes, widths, gaps[:n], 1.0, 0.0)
+    free = Program(shooting.scaled(scales)).free
+    for _ in range(_ROUNDS):
+        nodes = centre + shapes * free * sizes.minimum(scales.spans)
+        nodes = (
+            nodes if limits is None else limits.inside(nodes, sizes, 0.05).where(free > 0, nodes)
+        )
+        middles = (nodes[:, :-1] + nodes[:, 1:]) / 2
+        velocities, slopes = (each.nan_to_num(0, 0, 0) for each in shooting.slopes(middles))
+        spans = find_spans(system, middles[:, middles.shape[1] // 3]).minimum(widths)
+        speeds = _middle(velocities.square().mean(1).sqrt()) + sizes[:n] / time
+        moved, held = float(sizes[n:].square().sum()), float(trim.square().sum())
+        energy = time * (moved + 2 * (moved * held) ** 0.5)
+        rates = torch.linalg.eigvals(slopes[:, ::3, :, :n].cpu()).abs().amax(-1)
+        scales = Scales(trim, sizes, spans, speeds, energy, float(rates.quantile(0.75)))
+        solved = _linear_solution(
+            Program(shooting.scaled(scales)), nodes, centre, velocities, slopes
+        )
+        needs = _middle((solved - centre).square().mean(1).sqrt()) * 1.5 + gaps / 2
+        needs = torch.maximum(needs, _least_sizes(scales, slopes, time))
+        needs = needs.minimum(torch.maximum(spans, gaps)).maximum(1e-7 * magnitudes)
+        ratios = (needs / sizes).where(needs > 1e-12 * sizes, 1.0)
+        if ratios.log().abs().max() < 0.5:
+            break
+        sizes = sizes * ratios.sqrt()
+    return scales
+
+
+def _middle(values: Tensor) -> Tensor:
+    """The median of the rows. CUDA refuses `median` along a dimension in deterministic mode."""
+    return values.nan_to_num(0, 0, 0).sort(0).values[len(values) // 2]
+
+
+def find_spans(system: Any, points: Tensor) -> Tensor:
+    """For each column, the distance beyond which some secant of f stays below its tangent."""
+    n = system.state_dimension
+    f = partial(system.velocity, (system.plan_start + system.horizon) / 2)
+    here, A, B = row_jacobians(f, points[:, :n], points[:, n:])
+    tangents = torch.cat([A, B], -1).abs().mean(0).T
+    lengths = 2.0 ** torch.arange(-16, 21).to(points)
+    moves = lengths[:, None, None, None] * torch.eye(points.shape[-1]).to(points)[:, None]
+    tried = torch.stack([points + moves, points - moves])
+    moved = f(*tried.flatten(0, -2).tensor_split([n], -1)).view(*tried.shape[:-1], n)
+    # The small term stands for a change that rounding has swallowed.
+    changes = ((moved - here).abs() + 1e-12 * here.abs()).nan_to_num(0, 0).mean((0, -2))
+    ratios = (changes / lengths[:, None, None] / tangents).where(tangents > 0, 1)
+    ratios = ratios.flip(0).cummax(0).values.flip(0).amin(-1)
+    before = torch.cat([torch.ones_like(ratios[:1]), ratios[:-1]])
+    crossings = lengths[:, None] / 2 ** ((_LEVEL - ratios) / (before - ratios)).clamp(0, 1)
+    return crossings.where(ratios < _LEVEL, torch.inf).amin(0)
+
+
+def _linear_solution(
+    program: Program, nodes: Tensor, centre: Tensor, velocities: Tensor, slopes: Tensor
+) -> Tensor:
+    """The least energy under the linearized implicit midpoint rule, which no stiffness upsets."""
+    n, durations = program.n, program.durations
+    defects = durations * velocities - nodes[..., :n].diff(dim=1)
+    half, unit = slopes * durations[..., None] / 2, torch.eye(n, nodes.shape[-1]).to(nodes)
+    jacobians, weights = torch.cat([half + unit, half - unit], -1), 1e7 * program.weights
+    damping = 0.1 * program.shares / program.shooting.scales.spans**2 + 1e-6 * program.metric
+    gradient = program.cost_gradient(nodes) + program.pull(jacobians, weights * defects)
+    gradient += damping * program.free * (nodes - centre)
+    return nodes - program.hessian(jacobians, weights).factor(damping).solve(gradient)
+
+
+def _least_sizes(scales: Scales, slopes: Tensor, time: float) -> Tensor:
+    """Sizes for the columns that the linear solution leaves still, but a true one may move."""
+    n, typical = len(scales.speeds), _middle(slopes.abs().mean(1))
+    moment = 1 / max(scales.rate, 2 / time)
+    # How far each could go if every input were as large as the largest.
+    reach = torch.cat([0 * scales.speeds, scales.sizes[n:].max().expand(len(scales.trim))])
+    for _ in range(min(n, 4)):
+        reach = reach.minimum(scales.spans)
+        reach = torch.cat([moment * typical @ reach, reach[n:]])
+    least = (reach.minimum(scales.spans) / 4).where(scales.spans.isfinite(), 0)
+    driven = moment * typical @ scales.sizes.minimum(scales.spans) / 8
+    return torch.cat([least[:n].maximum(driven), least[n:]])
