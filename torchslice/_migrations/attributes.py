@@ -121,6 +121,18 @@ def _span_table(former: str) -> Step:
     return step
 
 
+def _waypoint_motion(state: dict[str, Any]) -> None:
+    """Version 2 kept one dense map from all the waypoints to each cell's state and costate."""
+    maps = state.pop("arcs")
+    state.update(plant=maps.plant, edges=maps.edges)
+    for name, former, rows in (
+        ("waypoints", "_states", state.pop("causes")),
+        ("costates", "_costates", state.pop("displacements")),
+    ):
+        state[name] = torch.einsum("kij,...j->k...i", vars(maps)[former].to(rows), rows)
+    del state["regulator"]
+
+
 def _renamed(**new_names: str) -> Step:
     def step(state: dict[str, Any]) -> None:
         for old in new_names.keys() & state.keys():
@@ -149,6 +161,7 @@ _STEPS: dict[int, dict[str, Step]] = {
     },
     2: {
         "Arcs": _renamed(sweep="riccati"),
+        "BentMotion": _waypoint_motion,
         "Leg": _renamed(pins="conditions", so_far="guess"),
         "Motion": _renamed(pins="boundary_conditions"),
         "PinnedMotion": _renamed(arcs="maps", causes="boundary_data"),

@@ -13,7 +13,7 @@ STORED_NAMES = {
     "AppliedMotion": "rollouts.applied.AppliedMotion",
     "Arcs": "control.linear.least_energy.LeastEnergyMaps",
     "BallShape": "constraints.shapes.BallShape",
-    "BentMotion": "control.linear.null_space.WaypointMotion",
+    "BentMotion": "control.linear.waypoints.WaypointMotion",
     "BoundController": "controller.BoundController",
     "BoundGain": "gaussian.gain.BoundGain",
     "Bounds": "constraints.limits.Bounds",

@@ -89,9 +89,19 @@ class Parameterization(ABC):
     def _rows(self, times: Tensor) -> tuple[Tensor, Tensor]:
         """The base `(R, Q, n + m)` and the response of the rows [x, u]."""
 
+    def localize(self, columns: list[int], duration: float) -> None:  # noqa: B027
+        """If it can, change the coefficients so that a push bends a path for about `duration`.
+
+        The energy is then another quadratic form in them, which `energy_gradient` gives.
+        """
+
+    def energy_gradient(self, coefficients: Tensor) -> Tensor:
+        """Half the gradient of each row's energy."""
+        return coefficients
+
     def cost(self, coefficients: Tensor, masses: Tensor) -> tuple[Tensor, Tensor]:
         """Half the swarm's energy, and its gradient."""
-        gradient = masses * coefficients
+        gradient = masses * self.energy_gradient(coefficients)
         return gradient.flatten() @ coefficients.flatten() / 2, gradient
 
     def fit_paths(self, columns: list[int], paths: Tensor) -> Tensor:
