@@ -10,10 +10,13 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import torch
 from torch import Tensor
+
+if TYPE_CHECKING:
+    from torchslice.constraints.shapes import Shape
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,6 +33,7 @@ class Gauge:
         size: The limit or the distance, of which the planner keeps a small fraction to spare.
         extent: The corners `(2, columns)` of a box round a wall, or of the region allowed.
         precision: The relative rounding of the user's points, by which they may break it.
+        solid: A wall's shape, whose signed distance less `clearance` is the slack.
     """
 
     name: str
@@ -41,6 +45,8 @@ class Gauge:
     size: float | None = None
     extent: Tensor | None = None
     precision: float = 0.0
+    solid: Shape | None = None
+    clearance: float = 0.0
 
     def slack(self, values: Tensor) -> Tensor:
         """The least slack among the faces, `(...)`."""

@@ -84,6 +84,8 @@ class Obstacle(OnColumns):
             "convex" if shape.is_convex else None,
             shape.lipschitz,
             extent=extent,
+            solid=shape,
+            clearance=self.clearance,
         )
 
     def __repr__(self) -> str:

@@ -33,7 +33,9 @@ from torchslice.planning.constrained.lbfgs import LBFGS
 from torchslice.planning.constrained.penalties.obstacles import ObstaclePenalty
 from torchslice.planning.constrained.penalties.penalty import Penalty, PointPenalty
 from torchslice.planning.constrained.penalties.separation import SeparationPenalty
+from torchslice.planning.constrained.routes.free_space import FreeSpace
 from torchslice.planning.constrained.routes.initial_guess import InitialGuess
+from torchslice.planning.constrained.routes.smoothing import smoothings
 from torchslice.planning.constrained.waivers import Violations, Waivers
 
 # The most rounds of an attempt and of a short search, the L-BFGS steps of a round, and the most
@@ -53,8 +55,15 @@ _FIRMER_WALLS = 8  # times the separation's stiffness, since a whole crowd may p
 # In elastic mode: the rounds, and the stiffness of a constraint on states and of a limit on inputs.
 # With a smaller ratio the input would give way. With softer states, waivers would be too deep.
 _ELASTIC_ROUNDS, _ELASTIC, _INELASTIC = 6, 300.0, 3e5
-# A round has settled when it changes the energy by less than this fraction.
-_SETTLED = 1e-3
+# A round has settled when it changes the energy by less than this fraction. On a map the last
+# tenth comes slowly, and would take several times as long as all the rest.
+_SETTLED, _SETTLED_ON_MAP = 1e-3, 7e-3
+# On a map: the knots over which a push bends a path, and the first stiffness for each such stretch.
+# More knots settle the pace sooner, and the contacts later. A softer start could undo the schedule.
+_LOCAL, _ON_MAP = 4, 30.0
+# How many separations a scheduled robot may move in the first round, and in each later one. More
+# would take fewer rounds, but let it slip past a neighbour in a corridor, where it then sticks.
+_TRUSTS = 0.35, 0.7
 # Limits on one particle's knots and coefficients, and on the swarm's samples, which bound memory.
 _MOST_KNOTS, _MOST_COEFFICIENTS, _MOST_VALUES = 256, 1024, 20_000_000
 
@@ -80,6 +89,9 @@ class Problem:
 
     def with_motion(self, motion: Motion) -> Problem:
         return replace(self, motion=motion, curves=BezierCurves.of(motion))
+
+    def is_late(self) -> bool:
+        return getattr(self.count, "is_late", False)
 
     @property
     def separation(self) -> float | None:
@@ -110,11 +122,30 @@ def solve(problem: Problem, attempts: int = 3) -> tuple[Motion, list[Certificate
     for _ in range(attempts):
         attempt = _Attempt(problem, min(knots, most), attempt)
         bent, certificates = attempt.run()
+        if attempt.is_local and not all_hold(certificates) and (found := attempt.unimproved()):
+            return found
         is_finest = 4 * rows * knots * states > _MOST_VALUES or knots >= most
         if all_hold(certificates) or is_finest or attempt.is_hopeless:
             break
         knots *= 2
     return bent, certificates
+
+
+def solve_either_way(problem: Problem) -> tuple[Motion, list[Certificate]]:
+    """From the problem's own routes, and if that fails, from the other kind of initial guess."""
+    found, gauges = solve(problem), problem.gauges
+    if all_hold(found[1]) or problem.waivers:
+        return found
+    space = FreeSpace(gauges, problem.curves.ranges, is_crowded=True)
+    if problem.routes is not None and problem.routes.space.is_crowded:
+        space = FreeSpace(gauges, problem.curves.ranges)
+    elif not InitialGuess.may_schedule(problem.motion, space, gauges, problem.routes):
+        return found
+    routes = InitialGuess.of(problem.motion, space, gauges, problem.is_late)
+    if space.is_crowded and not routes.is_on_lattice:
+        return found
+    other = solve(replace(problem, routes=routes))
+    return other if all_hold(other[1]) else found
 
 
 def short_search(problem: Problem) -> list[tuple[Gauge, int]]:
@@ -139,7 +170,7 @@ def _knots(problem: Problem) -> tuple[int, int]:
     knots = max(8 if len(problem.masses) > 128 else 16, 6 * len(motion.boundary_conditions))
     if routes is not None and routes.corners:
         queue = routes.crowd(problem.separation) // 2 if problem.separation else 0
-        knots = max(knots, routes.knots(), min(queue, 96))
+        knots = max(knots, routes.knots(motion), min(queue, 96))
     return knots, max(2, min(_MOST_KNOTS, _MOST_COEFFICIENTS // motion.starts.shape[-1]))
 
 
@@ -148,15 +179,21 @@ class _Attempt:
 
     def __init__(self, problem: Problem, knots: int, before: _Attempt | None) -> None:
         self.problem, motion, self.is_hopeless = problem, problem.motion, False
+        self._trust = _TRUSTS[0]
         self._may_waive = bool(problem.waivers) or problem.waivers.may_add
         family = motion.system.trajectory_solver().parameterize(motion, knots, problem.guess)
         self.parameterization, routes = family, problem.routes
+        self.is_local = routes is not None and routes.is_on_lattice
+        if routes is not None and self.is_local:
+            span = motion.system.horizon - motion.system.plan_start
+            family.localize(routes.space.columns, _LOCAL * span / knots)
         self._make_terms(before.walls if before else None)
         if family.warm is not None:
             self.coefficients = family.warm
-        elif self.walls is not None and routes is not None and routes.corners:
-            on_routes = family.fit_paths(routes.space.columns, self.walls.reference)
-            self.coefficients = on_routes + self._jitter()
+        elif routes is not None and routes.corners:
+            paths = self._routed(family.nodes) if self.walls is None else self.walls.reference
+            on_routes = family.fit_paths(routes.space.columns, paths)
+            self.coefficients = on_routes + self._jitter() * (not self.is_local)
         else:
             self.coefficients = family.start + self._jitter()
 
@@ -167,18 +204,43 @@ class _Attempt:
         count, states = problem.motion.starts.shape[-2:]
         apart = [gauge for gauge in problem.gauges if gauge.kind == "pair" and count > 1]
         self.pairs = [SeparationPenalty(gauge, family, waivers, count) for gauge in apart]
+        for gauge in apart:  # Particles that give way move this far, even off a flat free motion.
+            ranges = ranges.clone()
+            ranges[gauge.columns] = ranges[gauge.columns].clamp_min(gauge.size or 0.0)
         singles = [gauge for gauge in problem.gauges if gauge.kind == "point"]
         points = [PointPenalty(gauge, family, waivers, ranges, states) for gauge in singles]
         self.terms: list[Penalty] = [*points, *self.pairs]
         self.walls: ObstaclePenalty | None = None
-        if routes is not None:
-            paths = routes.paths(problem.guess or problem.motion, family.nodes, problem.separation)
-            self.walls = ObstaclePenalty(routes.space, family, waivers, paths, earlier)
+        if routes is not None and routes.space.walls:
+            paths = self._routed(family.nodes)
+            self.walls = ObstaclePenalty(
+                routes.space, family, waivers, paths, earlier, routes.backoff
+            )
             self.terms.append(self.walls)
             for pairs in self.pairs if routes.corners else ():
                 pairs.stiffness = _CROWDED  # A soft penalty would let a queue collapse.
         for term in self.terms if problem.guess is not None else ():
             term.stiffness = _WARM
+        for term in self.terms if self.is_local else ():
+            term.stiffness = _ON_MAP * family.knots / _LOCAL
+            term.stiffness *= _FIRMER_WALLS if term is self.walls else 1
+
+    def _routed(self, times: Tensor) -> Tensor:
+        problem = self.problem
+        assert problem.routes is not None
+        return problem.routes.paths(problem.guess or problem.motion, times, problem.separation)
+
+    def unimproved(self) -> tuple[Motion, list[Certificate]] | None:
+        """The routes themselves as a motion of the plant, if some smoothing of them holds."""
+        family, routes = self.parameterization, self.problem.routes
+        if routes is None or self.problem.motion.system.trajectory_solver().finds_local_optima:
+            return None
+        knots, times = family.times(1), family.times(3)
+        positions = family.at(routes.space.columns, times)
+        for paths in smoothings(self._routed(knots), knots, times):
+            if all_hold((found := self._result(positions.fit(paths, 1e12)))[1]):
+                return found
+        return None
 
     def _jitter(self) -> Tensor:
         """Two particles that meet head on need a reason to pass on one side."""
@@ -200,7 +262,8 @@ class _Attempt:
                 + self._energy(self.coefficients)
                 - self._energy(self.parameterization.start)
             )
-            is_settled, before = abs(energy - before) <= _SETTLED * energy, energy
+            settled = _SETTLED_ON_MAP if self.is_local else _SETTLED
+            is_settled, before = abs(energy - before) <= settled * energy, energy
             is_settled |= self.problem.guess is not None
             if is_settled and all(term.shortfall < _MET for term in self.terms):
                 motion, certificates = self._result()
@@ -233,8 +296,22 @@ class _Attempt:
         coefficients = descent.run(self._objective, self.coefficients, steps)
         for term in self.terms:
             term.update(coefficients)
-        self.coefficients = self.parameterization.restore(coefficients)
+        self.coefficients = self.parameterization.restore(self._trusted(coefficients))
         self.problem.count(steps)
+
+    def _trusted(self, coefficients: Tensor) -> Tensor:
+        """Shorten each scheduled robot's step, so that it cannot pass one that was not watched."""
+        routes, family, separation = (
+            self.problem.routes,
+            self.parameterization,
+            self.problem.separation,
+        )
+        if not (routes and routes.is_scheduled and separation):
+            return coefficients
+        nodes = family.at(routes.space.columns, family.nodes)
+        moves = (nodes(coefficients) - nodes(self.coefficients)).norm(dim=-1).amax(1, keepdim=True)
+        radius, self._trust = self._trust * separation, _TRUSTS[1]
+        return self.coefficients.lerp(coefficients, radius / moves.clamp_min(radius))
 
     def _is_jammed(self) -> bool:
         """Whether a crowd still overlaps under a stiff penalty. A warm start is not tangled."""
@@ -340,17 +417,19 @@ class _Attempt:
                     )
             term.prepare(self.coefficients)
 
-    def _result(self) -> tuple[Motion, list[Certificate]]:
-        motion = self.parameterization.motion(self.coefficients)
+    def _result(self, coefficients: Tensor | None = None) -> tuple[Motion, list[Certificate]]:
+        chosen = self.coefficients if coefficients is None else coefficients
+        motion = self.parameterization.motion(chosen)
         return motion, certify(motion, self.problem.gauges, self.problem.waivers)
 
     def _energy(self, coefficients: Tensor) -> float:
-        return float((self.problem.masses * coefficients.square()).sum(1).mean())
+        energies = coefficients * self.parameterization.energy_gradient(coefficients)
+        return float((self.problem.masses * energies).sum(1).mean())
 
     def _objective(self, coefficients: Tensor) -> tuple[float, Tensor]:
         value, gradient = self.parameterization.cost(coefficients, self.problem.masses)
         if (warm := self.parameterization.warm) is not None:
-            pull = self.problem.masses * warm
+            pull = self.problem.masses * self.parameterization.energy_gradient(warm)
             value, gradient = value + (pull * (warm / 2 - coefficients)).sum(), gradient - pull
         for term in self.terms:
             penalty, slope = term.penalty(coefficients)

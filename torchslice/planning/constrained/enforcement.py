@@ -24,7 +24,13 @@ from torchslice.control.motion import Motion
 from torchslice.control.system import System
 from torchslice.laws.cloud import Cloud
 from torchslice.planning.constrained import diagnosis
-from torchslice.planning.constrained.augmented_lagrangian import Problem, all_hold, certify, solve
+from torchslice.planning.constrained.augmented_lagrangian import (
+    Problem,
+    all_hold,
+    certify,
+    solve,
+    solve_either_way,
+)
 from torchslice.planning.constrained.certification.bezier import BezierCurves
 from torchslice.planning.constrained.certification.branch_and_bound import Certificate
 from torchslice.planning.constrained.certification.sampled_slack import slacks_at
@@ -161,7 +167,7 @@ def _constrain(problem: Problem) -> Outcome:
         warm = replace(warm, waivers=waivers.take(slice(None), motion))
         if all_hold((found := solve(warm, attempts=1))[1]):
             return _outcome(warm, *found, causes)
-    routes = None if space is None else InitialGuess.of(motion, space)
+    routes = InitialGuess.first(motion, gauges, problem.curves.ranges, problem.is_late)
     problem = replace(problem, routes=routes, guess=None)
     if routes is not None and (cut_off := routes.cut_off).any():
         waivers.cut_off = cut_off
@@ -171,10 +177,13 @@ def _constrain(problem: Problem) -> Outcome:
     may_retime = motion.is_least_energy or is_local
     convex = [gauge for gauge in gauges if gauge.shape == "concave" and may_retime]
     limits = _certify_free(problem, convex, waivers)
-    if may_retime and (late := diagnosis.too_little_time(problem, limits, early=True)):
+    # On a map, the search itself is the quicker test of whether there is time.
+    is_on_map = routes is not None and routes.is_on_lattice
+    is_probed = may_retime and not is_on_map
+    if is_probed and (late := diagnosis.too_little_time(problem, limits, early=True)):
         return _without(late, problem)
-    bent, certificates = solve(problem)
-    if may_retime and is_local and not all_hold(certificates):
+    bent, certificates = solve_either_way(problem)
+    if may_retime and (is_local or is_on_map) and not all_hold(certificates):
         limits = [each for each in certificates if each.gauge.shape == "concave"]
         if late := diagnosis.too_little_time(problem, limits, early=False):
             return _without(late, problem)

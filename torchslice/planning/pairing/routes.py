@@ -23,6 +23,7 @@ from torchslice.planning.constrained.routes.initial_guess import (
     free_paths,
     legs_of,
     looking_times,
+    separation_in,
 )
 from torchslice.planning.constrained.routes.roadmap import Roadmap
 from torchslice.planning.pairing.blocks import BLOCK, best_columns, in_blocks, neighbour_blocks
@@ -83,8 +84,9 @@ def _batch_order(plan: Plan, motion: Motion) -> Tensor | None:
     )
     # The shortest trips through a door cross in it, which particles with a size cannot do.
     share = 0.5 if any(gauge.kind == "pair" for gauge in task.gauges) else 1.0
+    separation = getattr(separation_in(space, task.gauges), "size", 0.0)
     members = zip(paths.unflatten(0, (len(here), -1)), here, there, strict=True)
-    orders = [_order(space, *member, share) for member in members]
+    orders = [_order(space, *member, share, separation) for member in members]
     if all(order is None for order in orders):
         return None
     kept = np.arange(here.shape[1])
@@ -93,13 +95,18 @@ def _batch_order(plan: Plan, motion: Motion) -> Tensor | None:
 
 
 def _order(
-    space: FreeSpace, paths: Tensor, here: Tensor, there: Tensor, share: float
+    space: FreeSpace, paths: Tensor, here: Tensor, there: Tensor, share: float, separation: float
 ) -> np.ndarray | None:
     starts, goals = (space.pushed_out(paths[:, end]) for end in (0, -1))
     order = np.arange(len(paths))
     if not space.is_blocked(paths).any() or space.is_inside(torch.cat([starts, goals])).any():
         return None
-    routes, random = _RouteLengths(space, starts, goals), np.random.default_rng(0)
+    roadmap = Roadmap(space, starts, goals, paired=False, separation=separation)
+    if roadmap.lengths is not None:
+        routed = np.square(roadmap.lengths.clip(max=1e3 * space.size))
+        free = torch.cdist(here, there).square() - torch.cdist(starts, goals).square()
+        return best_columns(routed + free.numpy(force=True))
+    routes, random = _RouteLengths(roadmap, starts, goals), np.random.default_rng(0)
     for turn in range(1 if len(order) <= BLOCK else _PASSES):
         if len(order) <= BLOCK:
             blocks = [order.copy()]
@@ -118,12 +125,8 @@ def _order(
 class _RouteLengths:
     """Estimates all N² routes from a few: a trip takes the route between its two hubs."""
 
-    def __init__(self, space: FreeSpace, starts: Tensor, goals: Tensor) -> None:
-        roadmap, self.starts, self.goals = (
-            Roadmap(space, starts, goals, paired=False),
-            starts,
-            goals,
-        )
+    def __init__(self, roadmap: Roadmap, starts: Tensor, goals: Tensor) -> None:
+        self.starts, self.goals = starts, goals
         hubs, hub_of_start = roadmap.hubs(0)
         pairs = np.meshgrid(hubs, roadmap.goal_hubs, indexing="ij")
         corners, is_joined = roadmap.routes(pairs[0].ravel(), pairs[1].ravel())
@@ -132,7 +135,7 @@ class _RouteLengths:
         self.is_straight = (last == 0) & is_joined
         self.first, self.last = corners[:, 1], corners[rows, last]
         between = (lengths.sum(1) - lengths[:, 0] - lengths[rows, last]).clamp_min(0)
-        self.between = torch.where(is_joined, between, 1e3 * space.size)
+        self.between = torch.where(is_joined, between, 1e3 * roadmap.space.size)
         self.keys = hub_of_start * len(roadmap.goal_hubs), roadmap.hub_of_goal
 
     def extra_squares(self, rows: np.ndarray, columns: np.ndarray) -> Tensor:

@@ -36,8 +36,10 @@ class ObstaclePenalty(ChordPenalty):
         waivers: Waivers,
         reference: Tensor,
         before: ObstaclePenalty | None,
+        backoff: float,
     ) -> None:
-        super().__init__(space.walls, parameterization, waivers, space.backoff)
+        super().__init__(space.walls, parameterization, waivers, backoff)
+        self._least_backoff = backoff / 16
         if before is not None:  # An earlier attempt's reference is better, wherever it stays clear.
             at, knots = (
                 each.nodes.to(reference).expand(len(reference), -1)
@@ -104,7 +106,7 @@ class ObstaclePenalty(ChordPenalty):
 
     def press(self, growth: float, most: float, *, may_yield: bool) -> None:
         """A passage may be narrower than twice the back-off, and then no force would widen it."""
-        if may_yield and self.stiffness > _FIRM and self.backoff > self.space.backoff / 16:
+        if may_yield and self.stiffness > _FIRM and self.backoff > self._least_backoff:
             self.backoff /= 2
             self._multipliers /= 4
         else:
@@ -165,6 +167,8 @@ class ObstaclePenalty(ChordPenalty):
             points = own + nearest_on_chords(starts[near] - own, ends[near] - own)[0]
             distances, outward[near] = self.space.nearest(points)
             support[near] = points - distances[..., None] * outward[near]
+        # On a ridge of the distance there is no slope, and so no plane.
+        support[dot(outward, outward) < 0.5] = torch.nan
         was_pushing = forces[:, :, _NEAREST].amax(-1) > 0
         has_turned = was_pushing & (dot(outward, normals[:, :, _NEAREST]) < 0.3)
         supports[:, :, _FORMER][has_turned] = supports[:, :, _NEAREST][has_turned]
@@ -179,7 +183,7 @@ class ObstaclePenalty(ChordPenalty):
         supports[:, :, _FORMER:][is_covered] = torch.nan
         is_turned = ~supports[..., 0].isnan()
         is_turned[:, :, _NEAREST] = False
-        is_turned[(*near, _NEAREST)] = True
+        is_turned[(*near, _NEAREST)] = ~support[near][:, 0].isnan()
         row, step, slot = is_turned.nonzero(as_tuple=True)
         own = supports[row, step, slot]
         away = nearest_on_chords(starts[row, step] - own, ends[row, step] - own)[0]

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchslice.constraints.gauge import Gauge
+from torchslice.constraints.grid import GridShape
 from torchslice.planning.constrained.penalties.penalty import INSIDE_RANGE
 
 # A chord is halved at most so often. An estimated distance is trusted over this much of the scene.
@@ -23,6 +24,9 @@ _DEEPEST, _TRUSTED = 24, 1 / 32
 _ROUNDING, _TOUCHING = 1e-9, 1e-7
 # A segment that leaves a wall at a shallower angle than this slides along it.
 _SLIDING = 1e-3
+# More obstacles than this make a floor plan. Among fewer, a search from the shortest routes is
+# quicker than one from a schedule, and seldom fails.
+_FEW_WALLS = 10
 
 
 class FreeSpace:
@@ -31,15 +35,21 @@ class FreeSpace:
     Attributes:
         size: The diagonal of the box in which the free plan moves.
         backoff: How far from a wall a path should stay.
+        is_crowded: Whether the particles need a schedule even where no wall is in their way.
+        is_map: Whether to expect corridors, and so to plan on a lattice.
     """
 
-    def __init__(self, gauges: list[Gauge], ranges: Tensor) -> None:
+    def __init__(self, gauges: list[Gauge], ranges: Tensor, is_crowded: bool = False) -> None:
         self.walls = [gauge for gauge in gauges if gauge.kind == "wall"]
-        self.columns = sorted({column for wall in self.walls for column in wall.columns})
+        read = self.walls or [gauge for gauge in gauges if gauge.kind == "pair"]
+        self.columns = sorted({column for gauge in read for column in gauge.columns})
         convex = (gauge for gauge in gauges if gauge.shape == "concave")
         self.fences = [gauge for gauge in convex if set(gauge.columns) <= set(self.columns)]
         self.size = float(ranges[self.columns].norm())
         self.backoff = INSIDE_RANGE * self.size
+        has_grid = any(isinstance(wall.solid, GridShape) for wall in self.walls)
+        self.is_crowded, fits_lattice = is_crowded, len(self.columns) in (2, 3) and self.size > 0
+        self.is_map = fits_lattice and (is_crowded or has_grid or len(self.walls) > _FEW_WALLS)
 
     def axes(self, gauge: Gauge) -> list[int]:
         return [self.columns.index(column) for column in gauge.columns]
@@ -54,6 +64,16 @@ class FreeSpace:
                 own = wall.slack(self._read(wall, points)) / wall.lipschitz
             distances = torch.minimum(distances, own)
         return distances
+
+    def room(self, points: Tensor) -> Tensor:
+        """The signed distance to the nearest wall or fence. It is truer, but not a bound."""
+        rooms = points.new_full(points.shape[:-1], self.size)
+        for gauge in *self.walls, *self.fences:
+            if gauge.extent is None and gauge.kind == "wall":
+                rooms = torch.minimum(rooms, self._measure(gauge, points)[0])
+            else:
+                rooms = torch.minimum(rooms, gauge.slack(self._read(gauge, points)))
+        return rooms
 
     def nearest(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """The signed distance to the nearest wall, to first order, and the direction out of it."""
@@ -142,7 +162,12 @@ class FreeSpace:
         return points if gauge.columns == self.columns else points[..., self.axes(gauge)]
 
     def _measure(self, wall: Gauge, points: Tensor) -> tuple[Tensor, Tensor]:
-        slack, gradient = wall.slack_and_gradient(self._read(wall, points))
+        points = self._read(wall, points)
+        if isinstance(wall.solid, GridShape):  # At a cell's centre, two walls' slopes would cancel.
+            points = points + 1e-11 * wall.solid.cell * torch.arange(1, points.shape[-1] + 1).to(
+                points
+            )
+        slack, gradient = wall.slack_and_gradient(points)
         slope = gradient.norm(dim=-1).clamp_min(1e-300)
         distance = slack if wall.extent is not None else slack / slope
         return distance.clamp(-self.size, self.size), gradient / slope[..., None]

@@ -3,68 +3,130 @@
 A local optimizer cannot change on which side of an obstacle a path runs, so that is decided here. A
 particle whose free motion is clear keeps it. A blocked one follows a route of the roadmap at the
 pace of its free motion, or, where many routes share a passage, at the pace of a queue.
+
+Nor can it change who goes first in a corridor. So on a map, robots that have a size follow a
+`Schedule`, which keeps them apart as well.
 """
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import accumulate, pairwise
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchslice.constraints.gauge import Gauge
+from torchslice.constraints.neighbours import closest_pair, near_chords
 from torchslice.control.motion import Motion
 from torchslice.control.sampling import smooth_edges, step_times
 from torchslice.planning.constrained.routes.free_space import FreeSpace
-from torchslice.planning.constrained.routes.roadmap import Roadmap
+from torchslice.planning.constrained.routes.roadmap import MOST_HUBS, Roadmap
+from torchslice.planning.constrained.routes.schedule import Moves, Schedule
 
 # The straight steps that stand for a free motion, and the points at which a route's crowding is
 # counted. More of either would see smaller details, in proportionally more time.
 _LOOKS, _SAMPLES = 32, 128
+# At each try of a schedule: its steps over the moves of its longest route, and whether it hurries.
+# More steps leave more time to give way, but need more knots.
+_TRIES = (1.25, False), (2.0, False), (3.0, True), (8.0, True), (24.0, True)
+# The repairs of a schedule for each robot, and beyond that. More would untangle more crowds.
+_REPAIRS, _MORE_REPAIRS = 1, 150
+# The pairs for each robot that meet within half the separation, above which a crowd is scheduled
+# even with no walls. A schedule untangles more, but keeps the order that it chose.
+_TANGLED = 12
+
+
+class Routes(NamedTuple):
+    """Those of one leg between two keyframes.
+
+    Attributes:
+        corners: `(R, L, d)`, for the rows that are `is_routed`.
+        steps: On a lattice, how many steps resolve the routes; else 0.
+        is_timed: Whether the corners are a schedule, with one for each of those steps.
+        room: On a lattice, how far from the walls the routes surely stay.
+    """
+
+    corners: Tensor
+    is_routed: Tensor
+    steps: int = 0
+    is_timed: bool = False
+    room: float = math.inf
 
 
 @dataclass(frozen=True)
 class InitialGuess:
-    """For each leg between two keyframes, the corners `(R, L, d)` of a route, and who needs one.
+    """The routes of each leg on which some particle needs one.
 
     Attributes:
         cut_off: The rows for which no way was found, on some leg.
     """
 
     space: FreeSpace
-    legs: list[tuple[Tensor, Tensor] | None]
+    legs: list[Routes | None]
     cut_off: Tensor
 
     @classmethod
-    def of(cls, motion: Motion, space: FreeSpace) -> InitialGuess:
+    def first(
+        cls, motion: Motion, gauges: list[Gauge], ranges: Tensor, is_late: Callable[[], bool]
+    ) -> InitialGuess | None:
+        """The one to try first; None if the free motion will do."""
+        space, crowded = FreeSpace(gauges, ranges), FreeSpace(gauges, ranges, is_crowded=True)
+        if not space.is_map and _is_tangled(motion, crowded, gauges):
+            space = crowded
+        return cls.of(motion, space, gauges, is_late) if space.walls or space.is_crowded else None
+
+    @staticmethod
+    def may_schedule(
+        motion: Motion, space: FreeSpace, gauges: list[Gauge], tried: InitialGuess | None = None
+    ) -> bool:
+        """Whether a lattice could give something other than what was `tried`."""
+        is_new = tried is None or not tried.is_on_lattice
+        is_few = motion.starts.shape[-2] <= MOST_HUBS
+        is_linear = not motion.system.trajectory_solver().finds_local_optima
+        has_use = bool(space.walls) or separation_in(space, gauges) is not None
+        return space.is_map and is_new and is_few and is_linear and has_use
+
+    @classmethod
+    def of(
+        cls, motion: Motion, space: FreeSpace, gauges: list[Gauge], is_late: Callable[[], bool]
+    ) -> InitialGuess:
+        """Once it `is_late`, a schedule is no longer improved."""
         times = looking_times(motion)
-        paths, legs = free_paths(motion, space, times), list[tuple[Tensor, Tensor] | None]()
+        paths, legs = free_paths(motion, space, times), list[Routes | None]()
         cut_off = torch.zeros_like(paths[:, 0, 0], dtype=torch.bool)
         spans, conditions = legs_of(motion, times), motion.boundary_conditions
         is_given = {0: True} | {
             last: set(space.columns) <= set(condition.states)
             for (_, last), condition in zip(spans, conditions, strict=True)
         }
+        size, apart = motion.starts.shape[-2], separation_in(space, gauges)
         for first, last in spans:
             # A start or a goal in a wall is waived, and its route leads from just outside.
             starts, goals = (
                 space.pushed_out(paths[:, end]) if is_given[end] else paths[:, end]
                 for end in (first, last)
             )
-            is_routed = space.is_blocked(paths[:, first : last + 1])
+            own, is_open = paths[:, first : last + 1], ~space.is_inside(starts)
             # An end that is left free may lie in a wall, from which it is pushed out.
-            is_routed &= ~(space.is_inside(starts) | space.is_inside(goals))
-            if not len(rows := is_routed.nonzero()[:, 0]):
-                legs.append(None)
-                continue
-            own = np.arange(len(rows))
-            routes, is_joined = Roadmap(space, starts[rows], goals[rows], paired=True).routes(
-                own, own
-            )
-            corners = routes.new_zeros(len(paths), *routes.shape[1:]).index_copy(0, rows, routes)
-            cut_off[rows[~is_joined]], is_routed[rows[~is_joined]] = True, False
-            legs.append((corners, is_routed) if is_routed.any() else None)
+            is_open &= ~space.is_inside(goals)
+            is_routed, routes = is_open & space.is_blocked(own), None
+            is_needed = bool(is_routed.any()) or space.is_crowded
+            if space.is_map and is_needed and apart is not None and size > 1:
+                pace = _paces(own.diff(dim=1).norm(dim=-1).mean(0, keepdim=True))
+                clock = times[first : last + 1].to(pace)[None]
+                crowd = _Crowd(space, apart, size, is_late, (clock, pace))
+                routes = crowd.routes(starts, goals, is_open)
+                is_routed = is_routed if routes is None else is_open
+            if routes is None and is_routed.any():
+                routes = _shortest(space, starts, goals, is_routed)
+            if routes is not None:
+                cut_off |= is_routed & ~routes.is_routed
+            legs.append(routes if routes is not None and routes.is_routed.any() else None)
         return cls(space, legs, cut_off)
 
     @classmethod
@@ -76,24 +138,47 @@ class InitialGuess:
     @property
     def corners(self) -> int:
         """The most that a route has on one leg; 0 if nobody needs a route."""
-        return max((leg[0].shape[1] for leg in self.legs if leg), default=0)
+        return max((leg.corners.shape[1] for leg in self.legs if leg), default=0)
 
-    def knots(self) -> int:
-        """Enough, spread evenly over the horizon, to turn every corner."""
-        return 4 * (self.corners - 2) * len(self.legs)
+    @property
+    def is_on_lattice(self) -> bool:
+        return any(leg.steps for leg in self.legs if leg)
+
+    @property
+    def is_scheduled(self) -> bool:
+        return any(leg.is_timed for leg in self.legs if leg)
+
+    @property
+    def backoff(self) -> float:
+        """How far from a wall a path should stay."""
+        return min([self.space.backoff, *(leg.room for leg in self.legs if leg)])
+
+    def knots(self, motion: Motion) -> int:
+        """Enough, spread evenly over the horizon, to turn every corner and to take every step."""
+        stops = np.array([motion.system.plan_start, *(t for t, _ in motion.boundary_conditions)])
+        shares = np.diff(stops) / (stops[-1] - stops[0])
+        return max(
+            math.ceil(leg.steps / share - 1e-9) or 4 * (leg.corners.shape[1] - 2) * len(shares)
+            for leg, share in zip(self.legs, shares, strict=True)
+            if leg
+        )
 
     def crowd(self, separation: float) -> int:
-        """The most routes that share one place."""
-        routes = (leg[0][leg[1]] for leg in self.legs if leg and leg[1].any())
+        """The most routes that share one place, where they have no schedule."""
+        legs = (leg for leg in self.legs if leg and not leg.is_timed and leg.is_routed.any())
+        routes = (leg.corners[leg.is_routed] for leg in legs)
         counts = (_crowds(each, _arc_lengths(each), separation).max() for each in routes)
         return int(max(counts, default=0))
 
     def lengths(self) -> Tensor:
-        legs = (_arc_lengths(leg[0])[:, -1] for leg in self.legs if leg)
+        legs = (_arc_lengths(leg.corners)[:, -1] for leg in self.legs if leg)
         return sum(legs, self.cut_off.double())
 
     def take(self, rows: Tensor) -> InitialGuess:
-        legs = [leg and (leg[0][rows], leg[1][rows]) for leg in self.legs]
+        legs = [
+            leg and leg._replace(corners=leg.corners[rows], is_routed=leg.is_routed[rows])
+            for leg in self.legs
+        ]
         return InitialGuess(self.space, legs, self.cut_off[rows])
 
     def paths(self, motion: Motion, times: Tensor, separation: float | None) -> Tensor:
@@ -103,12 +188,156 @@ class InitialGuess:
             return paths
         for (first, last), leg in zip(legs_of(motion, times), self.legs, strict=True):
             if leg is not None:
-                corners, is_routed = leg
-                steps = paths[is_routed, first : last + 1].diff(dim=1).norm(dim=-1)
-                steps = steps + 0.02 * steps.mean(1, keepdim=True) + 1e-300
-                progress = _running(steps) / steps.sum(1, keepdim=True)
-                paths[is_routed, first : last + 1] = _walk(corners[is_routed], progress, separation)
+                own, corners = paths[leg.is_routed, first : last + 1], leg.corners[leg.is_routed]
+                if leg.is_timed:
+                    own = _resampled(corners, last - first)
+                else:
+                    own = _walk(corners, _paces(own.diff(dim=1).norm(dim=-1)), separation)
+                paths[leg.is_routed, first : last + 1] = own
         return paths
+
+
+def separation_in(space: FreeSpace, gauges: list[Gauge]) -> Gauge | None:
+    """The widest separation, unless particles may pass each other in states that no wall reads."""
+    pairs = (g for g in gauges if g.kind == "pair" and set(g.columns) <= set(space.columns))
+    return max(pairs, key=lambda gauge: gauge.size or 0.0, default=None)
+
+
+def _is_tangled(motion: Motion, space: FreeSpace, gauges: list[Gauge]) -> bool:
+    """Whether so many free paths run through each other that local pushes would only jam them."""
+    apart, size = separation_in(space, gauges), motion.starts.shape[-2]
+    if (
+        apart is None
+        or size <= 2 * _TANGLED
+        or not InitialGuess.may_schedule(motion, space, gauges)
+    ):
+        return False
+    states = motion.states(smooth_edges(motion, _LOOKS // 4))[..., apart.columns]
+    starts, ends = states[:-1].flatten(0, -3), states[1:].flatten(0, -3)
+    reach = starts.new_full((len(starts),), (apart.size or 0.0) / 2)
+    meetings = accumulate(len(rows) for rows, _, _ in near_chords(starts, ends, reach))
+    most = _TANGLED * motion.starts[..., 0].numel() * len(motion.boundary_conditions)
+    return any(each > most for each in meetings)
+
+
+def _shortest(space: FreeSpace, starts: Tensor, goals: Tensor, is_routed: Tensor) -> Routes:
+    """Each particle's own route, with no regard for the others."""
+    rows = is_routed.nonzero()[:, 0]
+    roadmap, own = Roadmap(space, starts[rows], goals[rows], paired=True), np.arange(len(rows))
+    taut, is_joined = roadmap.routes(own, own)
+    corners = taut.new_zeros(len(starts), *taut.shape[1:]).index_copy(0, rows, taut)
+    routes = Routes(corners, is_routed.index_put((rows,), is_joined))
+    if roadmap.spacing is None or not is_joined.any():
+        return routes
+    moves = float(_arc_lengths(taut[is_joined]).max()) / roadmap.spacing
+    steps = max(4 * taut.shape[1], min(math.ceil(moves), 16 * taut.shape[1]))
+    return routes._replace(steps=steps, room=_room(roadmap, taut[is_joined]))
+
+
+@dataclass(frozen=True)
+class _Crowd:
+    """Swarms of `size` robots on a map. `pace` holds times, and the share of the way by each."""
+
+    space: FreeSpace
+    apart: Gauge
+    size: int
+    is_late: Callable[[], bool]
+    pace: tuple[Tensor, Tensor]
+
+    def routes(self, starts: Tensor, goals: Tensor, is_open: Tensor) -> Routes | None:
+        """A schedule for each member of the batch; None if they are too large for that."""
+        found, is_routed, room = [], is_open.clone(), math.inf
+        for member in torch.arange(len(starts), device=starts.device).split(self.size):
+            if not len(rows := member[is_open[member]]):
+                continue
+            if (scheduled := self._scheduled(starts[rows], goals[rows])) is None:
+                return None
+            roadmap, is_routed[rows], paths = scheduled
+            found.append((rows[is_routed[rows]], paths))
+            room = min(room, _room(roadmap, paths))
+        if not found:
+            return None
+        steps = max(paths.shape[1] for _, paths in found) - 1
+        corners = starts.new_zeros(len(starts), steps + 1, starts.shape[1])
+        for rows, paths in found:
+            corners[rows] = _resampled(paths, steps)
+        return Routes(corners, is_routed, steps, True, room)
+
+    def _scheduled(self, starts: Tensor, goals: Tensor) -> tuple[Roadmap, Tensor, Tensor] | None:
+        """With more steps or on a finer lattice, until no conflict is left or that is no help."""
+        best, separation = None, self.apart.size or 0.0
+        for fineness in range(4):
+            roadmap = Roadmap(
+                self.space, starts, goals, paired=True, separation=separation, fineness=fineness
+            )
+            if roadmap.lengths is None or roadmap.spacing is None:
+                break
+            own = np.arange(len(starts))
+            (walks, _), (taut, is_joined) = roadmap.walks(own, own), roadmap.routes(own, own)
+            if not is_joined.any():
+                break
+            moves = self._moves(roadmap, starts, goals)
+            schedule = self._with_enough_steps(
+                moves, walks[is_joined.numpy(force=True)], taut[is_joined]
+            )
+            if best is None or schedule.conflicts < best[0]:
+                # A step of rest at each end lets a smooth path start and stop on its points.
+                rests = np.pad(schedule.positions(), ((0, 0), (1, 1), (0, 0)), "edge")
+                paths = torch.from_numpy(rests).to(starts)
+                best = schedule.conflicts, (roadmap, is_joined, paths)
+            if not schedule.conflicts or roadmap.spacing < 2 * 2**0.5 * separation:
+                break
+        return best and best[1]
+
+    def _moves(self, roadmap: Roadmap, starts: Tensor, goals: Tensor) -> Moves:
+        assert roadmap.spacing is not None
+        stretch, separation = torch.zeros_like(starts[0]), self.apart.size or 0.0
+        stretch[self.space.axes(self.apart)] = 1
+        # A little to spare for smoothing, unless robots stand nearer than that to begin with.
+        gaps = (closest_pair(each * stretch)[0] for each in (starts, goals))
+        least = max(separation, min(1.03 * separation, roadmap.spacing, *gaps)) * (1 - 1e-6)
+        nodes, factors = roadmap.nodes.numpy(force=True), stretch.numpy(force=True)
+        return Moves(nodes, roadmap.graph, roadmap.spacing, least, factors)
+
+    def _with_enough_steps(self, moves: Moves, walks: np.ndarray, taut: Tensor) -> Schedule:
+        (clock, pace), arcs, best = self.pace, _arc_lengths(taut), None
+        for factor, hurries in _TRIES:
+            fractions = torch.linspace(0, 1, math.ceil(factor * (walks.shape[1] + 3))).to(pace)
+            times = clock[:, :1].lerp(clock[:, -1:], fractions)
+            shares = interpolate(times, clock, pace[..., None])[..., 0]
+            wanted = interpolate(shares * arcs[:, -1:], arcs, taut).numpy(force=True)
+            schedule = Schedule(moves, walks, wanted, hurries=hurries)
+            schedule.repair(_REPAIRS * len(walks) + _MORE_REPAIRS, self.is_late)
+            if best is None or schedule.conflicts < 0.7 * best.conflicts:
+                best = schedule
+            elif hurries and schedule.positions().shape[1] < 0.8 * len(fractions):
+                break  # It had steps to spare, so more would not help.
+            if not schedule.conflicts or self.is_late():
+                break
+        assert best is not None
+        return best
+
+
+def _room(roadmap: Roadmap, paths: Tensor) -> float:
+    """A back-off from the walls that fits the lattice, and the narrowest passage on these paths."""
+    inner = paths[((paths != paths[:, :1]).any(-1) & (paths != paths[:, -1:]).any(-1))]
+    spacing = roadmap.spacing or 0.0
+    least = float(roadmap.space.room(inner).min()) if len(inner) else spacing
+    return min(0.03 * spacing, max(least / 2, 0.005 * spacing))
+
+
+def _resampled(paths: Tensor, steps: int) -> Tensor:
+    """The same paths in so many steps. If that is more than they have, no corner is cut."""
+    old, new = (torch.arange(count).to(paths) for count in (paths.shape[1], steps + 1))
+    places = old * (steps / (len(old) - 1))
+    places = places.round() if len(new) >= len(old) else places
+    return interpolate(new.expand(len(paths), -1), places.expand(len(paths), -1), paths)
+
+
+def _paces(steps: Tensor) -> Tensor:
+    """From the lengths of steps to the share of the way after each, which never stands still."""
+    steps = steps + 0.02 * steps.mean(1, keepdim=True) + 1e-300
+    return _running(steps) / steps.sum(1, keepdim=True)
 
 
 def interpolate(at: Tensor, knots: Tensor, values: Tensor) -> Tensor:

@@ -1,78 +1,113 @@
-"""Routes round the obstacles, from a probabilistic roadmap (PRM).
+"""Routes round the obstacles, from a roadmap.
 
-Free points from a Sobol sequence, and more just outside the walls, are joined to their nearest
-neighbours by clear segments. Dijkstra's algorithm finds the shortest paths on that graph, and
-shortcutting pulls them taut. It needs only a signed distance, in any dimension.
+On a map, the nodes are those of a `Lattice`. Elsewhere, or if that leaves a goal out of reach, it
+is a probabilistic roadmap (PRM): free points from a Sobol sequence, and more just outside the
+walls. Near nodes are joined by clear segments. Dijkstra's algorithm finds the shortest paths on
+that graph, and shortcutting pulls them taut. It needs only a signed distance.
 """
 
 from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchslice.planning.constrained.routes.free_space import FreeSpace
+from torchslice.planning.constrained.routes.lattice import Lattice, thinned
 
 # Each attempt has more nodes, in a box that reaches this many diagonals beyond the particles.
 _ATTEMPTS = (3000, 0.3), (16_000, 1.0), (16_000, 8.0), (60_000, 0.2)
+# Likewise for a lattice, with how often its spacing is halved.
+_LATTICES = (0, 1.0), (0, 64.0), (1, 8.0)
 HUBS = 48  # each takes one run of Dijkstra's algorithm; more would give shorter routes
+# On a lattice every goal is a hub, up to so many goals, and goals times nodes.
+MOST_HUBS, _MOST_DISTANCES = 2048, 40_000_000
 
 
 class Roadmap:
-    """Joins `starts` and `goals`, `(R, d)` each. It searches from only a few goals, the hubs.
+    """Joins `starts` and `goals`, `(R, d)` each. It searches from some of the goals, the hubs.
 
     A route goes from its start to its goal's hub, and on to the goal, before it is pulled taut.
     The graph is refined until it joins each start to its goal, or if they are not `paired` yet,
-    until each of its parts has as many goals as starts.
+    until each of its parts has as many goals as starts. A lattice has room for robots `separation`
+    apart, and its spacing is halved `fineness` times.
+
+    Attributes:
+        spacing: That of the lattice; None for a PRM.
+        lengths: If every goal is a hub of a lattice, the lengths `(R, R)` from starts to goals.
     """
 
-    def __init__(self, space: FreeSpace, starts: Tensor, goals: Tensor, *, paired: bool) -> None:
+    def __init__(
+        self,
+        space: FreeSpace,
+        starts: Tensor,
+        goals: Tensor,
+        *,
+        paired: bool,
+        separation: float = 0.0,
+        fineness: int = 0,
+    ) -> None:
         from scipy.sparse import csgraph
 
         self.space, self.count, ends = space, len(starts), torch.cat([starts, goals])
-        for nodes, margin in _ATTEMPTS if paired else _ATTEMPTS[:2]:
-            self.nodes = torch.cat([ends, _free_points(space, ends, nodes, margin)])
-            self._graph = _graph(space, self.nodes, len(ends))
-            parts = csgraph.connected_components(self._graph, directed=False)[1]
-            self.start_parts, self.goal_parts = parts[: len(ends)].reshape(2, -1)
-            found = np.stack([self.start_parts, self.goal_parts])
-            if np.array_equal(*(found if paired else np.sort(found))):
+        attempts, best = _graphs(space, ends, separation, fineness, paired), None
+        for attempt in attempts:
+            parts = csgraph.connected_components(attempt[2], directed=False)[1][attempt[1]]
+            if best is None or (cut_off := _cut_off(parts, paired)) < _cut_off(best[1], paired):
+                best, cut_off = (attempt, parts), _cut_off(parts, paired)
+            if not cut_off:
                 break
+        assert best is not None
+        self.nodes, self._ends, self.graph, self.spacing = best[0]
+        self.start_parts, self.goal_parts = best[1].reshape(2, -1)
+        most = min(MOST_HUBS, _MOST_DISTANCES // len(self.nodes)) if self.spacing else 0
+        self._hubs = self.count if self.count <= most else HUBS
         self.goal_hubs, self.hub_of_goal = self.hubs(self.count)
-        searched = self.count + self.goal_hubs
-        self._toward = csgraph.dijkstra(self._graph, indices=searched, return_predecessors=True)[1]
+        lengths, self._toward = csgraph.dijkstra(
+            self.graph, indices=self._ends[self.count + self.goal_hubs], return_predecessors=True
+        )
+        self.lengths = lengths[:, self._ends[: self.count]].T if self.count <= most else None
 
     def hubs(self, first: int) -> tuple[np.ndarray, np.ndarray]:
         """Some of the `count` nodes from `first`, far apart along the graph, and each one's hub."""
         from scipy.sparse import csgraph
 
-        own = slice(first, first + self.count)
-        if self.count <= HUBS:
+        own = self._ends[first : first + self.count]
+        if self.count <= self._hubs:
             return np.arange(self.count), np.arange(self.count)
         hubs, gaps, nearest = list[int](), np.full(self.count, np.inf), np.zeros(self.count, int)
         while len(hubs) < HUBS and gaps.max() > 0:
             hubs.append(int(gaps.argmax()))
-            lengths = csgraph.dijkstra(self._graph, indices=first + hubs[-1], limit=gaps.max())[own]
+            lengths = csgraph.dijkstra(self.graph, indices=own[hubs[-1]], limit=gaps.max())[own]
             nearest, gaps = (
                 np.where(lengths < gaps, len(hubs) - 1, nearest),
                 np.minimum(gaps, lengths),
             )
         return np.array(hubs), nearest
 
-    def routes(self, starts: np.ndarray, goals: np.ndarray) -> tuple[Tensor, Tensor]:
-        """Corners `(P, L, d)` between those rows, the last repeated, and whether each has a way."""
+    def walks(self, starts: np.ndarray, goals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The nodes `(P, L)` between those rows, the last repeated, and whether each has a way."""
         hubs = self.hub_of_goal[goals]
         parts = self.goal_parts[goals]
         is_joined = (self.start_parts[starts] == parts) & (
             self.goal_parts[self.goal_hubs[hubs]] == parts
         )
-        out, back = self._walk(starts, hubs), self._walk(self.count + goals, hubs)[:, ::-1]
-        nodes = np.concatenate([out, back], 1)
+        out, back = (self._walk(self._ends[each], hubs) for each in (starts, self.count + goals))
+        nodes = np.concatenate([out, back[:, ::-1]], 1)
         nodes[~is_joined] = nodes[~is_joined, -1:]
-        nodes[:, 0] = starts
-        corners = self.nodes[torch.from_numpy(_without_repeats(nodes)).to(self.nodes.device)]
-        corners = _shortcut(self.space, corners)
-        for _ in range(2):
+        nodes[:, 0] = self._ends[starts]
+        return _without_repeats(nodes), is_joined
+
+    def routes(self, starts: np.ndarray, goals: np.ndarray) -> tuple[Tensor, Tensor]:
+        """Like `walks`, but the corners `(P, L, d)` that are left when those are pulled taut."""
+        nodes, is_joined = self.walks(starts, goals)
+        corners = self.nodes[torch.from_numpy(nodes).to(self.nodes.device)]
+        # On a map a route keeps some room, so that a smooth path along it is clear too.
+        corners = _shortcut(self.space, corners, 0.1 * (self.spacing or 0))
+        for _ in range(0 if self.spacing else 2):
             corners = _shortcut(self.space, _subdivided(corners).flip(1))
         return corners, torch.from_numpy(is_joined).to(corners.device)
 
@@ -81,6 +116,41 @@ class Roadmap:
         while ((following := self._toward[hubs, steps[-1]]) >= 0).any():
             steps.append(np.where(following >= 0, following, steps[-1]))
         return np.stack(steps, 1)
+
+
+def _graphs(
+    space: FreeSpace, ends: Tensor, separation: float, fineness: int, paired: bool
+) -> Iterator[tuple[Tensor, np.ndarray, Any, float | None]]:
+    """Ever finer graphs: the nodes, the node of each end, the edges, and any lattice's spacing."""
+    from scipy.spatial import KDTree
+
+    for finer, margin in _LATTICES if space.is_map else ():
+        lattice = Lattice(
+            space, _box(space, ends, margin, separation), separation, fineness + finer
+        )
+        # An end that lies on the lattice takes the place of that node.
+        own, places = np.unique(ends.numpy(force=True), axis=0, return_inverse=True)
+        points = lattice.points.numpy(force=True)
+        points = np.r_[own, points[KDTree(own).query(points)[0] > 1e-3 * lattice.spacing]]
+        first, second = KDTree(points).query_pairs(1.5 * lattice.spacing, output_type="ndarray").T
+        if lattice.spacing < 2**0.5 * separation:  # A diagonal move would graze those who wait.
+            sides = np.abs(points[first] - points[second]) / lattice.spacing
+            is_kept = (np.abs(sides - 1) < 1e-3).sum(1) < 2
+            first, second = first[is_kept], second[is_kept]
+        nodes = torch.from_numpy(points).to(ends)
+        yield nodes, places.ravel(), _graph(space, nodes, first, second), lattice.spacing
+    for count, margin in _ATTEMPTS if paired else _ATTEMPTS[:2]:
+        nodes = torch.cat([ends, _free_points(space, ends, count, margin)])
+        graph = _graph(space, nodes, *_neighbours(nodes.numpy(force=True), len(ends)))
+        yield nodes, np.arange(len(ends)), graph, None
+
+
+def _cut_off(parts: np.ndarray, paired: bool) -> int:
+    """How many starts can have no goal, given the part of the graph that each end is in."""
+    starts, goals = parts.reshape(2, -1)
+    if paired:
+        return int((starts != goals).sum())
+    return int(np.bincount(parts, np.repeat([1, -1], len(starts))).clip(0).sum())
 
 
 def _free_points(space: FreeSpace, ends: Tensor, count: int, margin: float) -> Tensor:
@@ -96,20 +166,22 @@ def _free_points(space: FreeSpace, ends: Tensor, count: int, margin: float) -> T
         near = near + (min(space.backoff, spacing / 8) - distances)[:, None] * normals
     points = torch.cat([points, near])
     # Points heap up on sharp corners, where they would have only each other for neighbours.
-    cells = np.unique((points / (spacing / 8)).round().numpy(force=True), True, axis=0)[1]
-    points = points[torch.from_numpy(cells).to(points.device)]
+    points = thinned(points, spacing / 8)
     return points[space.is_free(points)]
 
 
-def _box(space: FreeSpace, ends: Tensor, margin: float) -> tuple[Tensor, Tensor]:
+def _box(
+    space: FreeSpace, ends: Tensor, margin: float, separation: float = 0.0
+) -> tuple[Tensor, Tensor]:
     """Round the particles, but not far beyond every wall's extent, nor outside a fence."""
     least, most = ends.amin(0), ends.amax(0)
-    low, high = least - margin * space.size, most + margin * space.size
+    rim, far = max(space.size / 16, 4 * separation), margin * space.size
+    low, high = least - max(far, rim), most + max(far, rim)
     for wall in space.walls:
         axes = space.axes(wall)
         extent = torch.stack([low, high])[:, axes] if wall.extent is None else wall.extent.to(ends)
         least[axes], most[axes] = least[axes].minimum(extent[0]), most[axes].maximum(extent[1])
-    low, high = low.maximum(least - space.size / 16), high.minimum(most + space.size / 16)
+    low, high = low.maximum(least - rim), high.minimum(most + rim)
     for fence in space.fences:
         if fence.extent is not None:
             axes, extent = space.axes(fence), fence.extent.to(ends)
@@ -117,24 +189,30 @@ def _box(space: FreeSpace, ends: Tensor, margin: float) -> tuple[Tensor, Tensor]
     return low, high
 
 
-def _graph(space: FreeSpace, nodes: Tensor, ends: int) -> object:
-    """Clear chords from every node to its nearest, of which none is a start or a goal."""
-    from scipy import sparse, spatial
+def _neighbours(points: np.ndarray, ends: int) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs of every node with its nearest, of which none is a start or a goal."""
+    from scipy.spatial import KDTree
 
-    points, count = nodes.numpy(force=True), len(nodes)
-    neighbours = min(6 * points.shape[1] + 4, count - ends)
-    if neighbours < 2:
-        return sparse.csr_matrix((count, count))
-    second = spatial.KDTree(points[ends:]).query(points, neighbours)[1].ravel() + ends
+    count = len(points)
+    if (neighbours := min(6 * points.shape[1] + 4, count - ends)) < 2:
+        return np.zeros(0, int), np.zeros(0, int)
+    second = KDTree(points[ends:]).query(points, neighbours)[1].ravel() + ends
     first = np.arange(count).repeat(neighbours)
-    first, second = np.divmod(
-        np.unique(np.minimum(first, second) * count + np.maximum(first, second)), count
-    )
-    chords = (nodes[torch.from_numpy(each).to(nodes.device)] for each in (first, second))
-    is_clear = (space.blocked_at(*chords) < 0).numpy(force=True) & (first != second)
-    first, second = first[is_clear], second[is_clear]
+    keys = np.minimum(first, second) * count + np.maximum(first, second)
+    return np.divmod(np.unique(keys[first != second]), count)
+
+
+def _graph(space: FreeSpace, nodes: Tensor, first: np.ndarray, second: np.ndarray) -> Any:
+    """The sparse matrix of the lengths of those chords that are clear."""
+    from scipy import sparse
+
+    points, distances = nodes.numpy(force=True), space.distance(nodes).numpy(force=True)
     lengths = np.linalg.norm(points[first] - points[second], axis=1) + 1e-12 * space.size
-    graph = sparse.csr_matrix((lengths, (first, second)), (count, count))
+    is_clear = np.minimum(distances[first], distances[second]) > lengths
+    chords = (nodes[torch.from_numpy(each[~is_clear]).to(nodes.device)] for each in (first, second))
+    is_clear[~is_clear] = (space.blocked_at(*chords) < 0).numpy(force=True)
+    edges = lengths[is_clear], (first[is_clear], second[is_clear])
+    graph = sparse.csr_matrix(edges, (len(nodes), len(nodes)))
     return graph + graph.T
 
 
@@ -145,8 +223,8 @@ def _without_repeats(nodes: np.ndarray) -> np.ndarray:
     return packed
 
 
-def _shortcut(space: FreeSpace, paths: Tensor) -> Tensor:
-    """From each corner, go straight to a far point of the path that is in sight."""
+def _shortcut(space: FreeSpace, paths: Tensor, room: float = 0.0) -> Tensor:
+    """From each corner, go straight to a far point of the path that is in sight, with `room`."""
     rows, last = torch.arange(len(paths), device=paths.device), paths.shape[1] - 1
     at, corners = torch.zeros_like(rows), [paths[:, 0]]
     while len(corners) == 1 or bool((at < last).any()):
@@ -154,7 +232,8 @@ def _shortcut(space: FreeSpace, paths: Tensor) -> Tensor:
         tried = hidden - 1
         while len(open_rows := (hidden - seen > 1).nonzero()[:, 0]):
             index = tried[open_rows]
-            is_seen = space.blocked_at(corners[-1][open_rows], paths[open_rows, index]) < 0
+            chords = corners[-1][open_rows], paths[open_rows, index]
+            is_seen = space.blocked_at(*chords, paths.new_full(index.shape, -room)) < 0
             seen[open_rows[is_seen]], hidden[open_rows[~is_seen]] = index[is_seen], index[~is_seen]
             tried = (seen + hidden) // 2
         at = seen
