@@ -25,7 +25,9 @@ _KINDS = {
     "input_limit": Key(list_of(positive), "the most |u|, or a list with the most of each input"),
     "input_bounds": Key(section(_INPUT_CORNERS), "a box of inputs; either side may be left out"),
     "state_limit": Key(list_of(positive), "the most norm of the `states`, or a list of each"),
-    "separation": Key(positive, "the least distance between two points"),
+    "separation": Key(
+        list_of(positive), "the least distance between two points, or an ellipsoid's semi-axes"
+    ),
     "bounds": Key(section(_CORNERS), "a box to stay in; either side may be left out"),
     "ball": Key(section(_BALL), "an obstacle"),
     "box": Key(section(_CORNERS), "an obstacle"),
@@ -35,6 +37,7 @@ _KINDS = {
 _OPTIONS = {
     "states": Key(list_of(text), "the states that it reads, counted from 0 or by SOURCE's names"),
     "clearance": Key(positive, "how far to keep from an obstacle"),
+    "during": Key(list_of(number), "the first and the last time at which it must hold"),
 }
 CONSTRAINTS = Key(
     list_of(section(_KINDS | _OPTIONS)), "a list, each entry with one of the keys above `states`"
@@ -58,6 +61,8 @@ def constraints_conflict(entries: list[dict[str, Any]]) -> str | None:
             return f"{where}: `{kind}` needs `{min(missing)}`"
         if kind not in _OBSTACLES and "clearance" in entry:
             return f"{where}: only an obstacle has a `clearance`"
+        if kind == "map" and "during" in entry:
+            return f"{where}: a `map` holds at all times, so it has no `during`"
         if kind in ("input_limit", "input_bounds") and "states" in entry:
             return f"{where}: `{kind}` has no `states`; give a list with a limit for each input"
         if kind == "grid" and entry[kind].get("threshold", 0) >= 1:
@@ -99,7 +104,7 @@ def _build(entry: dict[str, Any]) -> Constraint:
     (kind,) = set(entry) & set(_KINDS)
     value, options = entry[kind], {key: entry[key] for key in _OPTIONS if key in entry}
     if kind == "separation":
-        return Separation(value, **options)
+        return Separation(_single(value), **options)
     if kind in ("input_limit", "state_limit"):
         return (InputLimit if kind == "input_limit" else StateLimit)(_single(value), **options)
     if kind in ("bounds", "input_bounds"):

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -22,9 +24,11 @@ class Constraint(Stored, ABC):
     Attributes:
         lipschitz: A bound on the slope of `slack` in [x, u, t], if you know one. The verdict is
             then a proof; otherwise it estimates the slope from gradients on a fine grid.
+        during: The first and the last time at which it must hold, if not at all times.
     """
 
     lipschitz: float | None = None
+    during: tuple[float, float] | None = None
 
     @abstractmethod
     def slack(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
@@ -33,6 +37,11 @@ class Constraint(Stored, ABC):
     def clip(self, u: Tensor) -> Tensor:
         """What a policy returns in place of `u`. A limit on the input alone defines this."""
         return u
+
+    def applies_within(self, start: float, end: float) -> bool:
+        """Whether it must hold at `start`, or at some time before `end`."""
+        first, last = checked_during(self.during) or (-math.inf, math.inf)
+        return first <= start <= last or start < first < end - 1e-9 * (end - start)
 
     def gauge(self, states: int, inputs: int) -> Gauge:
         """The planner's view of this constraint, for a system of that size."""
@@ -45,7 +54,8 @@ class Constraint(Stored, ABC):
         if self.lipschitz is not None:
             check_positive(self.lipschitz, f"{type(self).__name__}.lipschitz")
         columns = list(range(states + inputs + 1))
-        return Gauge(repr(self), columns, slacks, lipschitz=self.lipschitz)
+        during = checked_during(self.during)
+        return Gauge(repr(self), columns, slacks, lipschitz=self.lipschitz, during=during)
 
     def __repr__(self) -> str:
         return type(self).__name__
@@ -58,13 +68,19 @@ class OnColumns(Constraint):
 
     def slack(self, t: Tensor, x: Tensor, u: Tensor) -> Tensor:
         gauge = self._own_gauge(x.shape[-1], u.shape[-1])
-        return gauge.slack(torch.cat([x, u], -1)[..., gauge.columns])
+        return self._when_it_applies(t, gauge.slack(torch.cat([x, u], -1)[..., gauge.columns]))
 
     def gauge(self, states: int, inputs: int) -> Gauge:
         # A subclass that redefines `slack` may lose the convexity and the slope that ours declares.
         if type(self).slack is not OnColumns.slack:
             return super().gauge(states, inputs)
-        return self._own_gauge(states, inputs)
+        return replace(self._own_gauge(states, inputs), during=self.during)
+
+    def _when_it_applies(self, t: Tensor, slack: Tensor) -> Tensor:
+        if self.during is None:
+            return slack
+        t = torch.as_tensor(t, device=slack.device)
+        return slack.where((self.during[0] <= t) & (t <= self.during[1]), math.inf)
 
     @abstractmethod
     def _own_gauge(self, states: int, inputs: int) -> Gauge: ...
@@ -93,7 +109,8 @@ class OnColumns(Constraint):
     def _spelled(self, name: str, *arguments: Any) -> str:
         """The constructor call by which messages name this constraint."""
         states = [] if self.states is None else [f"states={self.states}"]
-        return f"{name}({', '.join([*map(spelled, arguments), *states])})"
+        during = [] if self.during is None else ["during=({:g}, {:g})".format(*self.during)]
+        return f"{name}({', '.join([*map(spelled, arguments), *states, *during])})"
 
 
 def spelled(value: Any) -> str:
@@ -111,6 +128,21 @@ def checked_states(states: Any) -> list[int] | None:
     if not listed or not all(isinstance(i, Integral) and not isinstance(i, bool) for i in listed):
         raise ValueError(f"states must be a list of indices, such as [0, 1], got {states!r}.")
     return [int(index) for index in listed]
+
+
+def checked_during(during: Any) -> tuple[float, float] | None:
+    """The ends of an interval of time. None, as either end, leaves that side open."""
+    if during is None:
+        return None
+    expected = "a first and a later last time, such as (0, 8) or (5, None)"
+    if isinstance(during, Sequence) and len(during) == 2:
+        during = [math.inf if end is None else end for end in (during[0] or 0, during[1])]
+    ends = as_float64(during, "during", expected=expected).tolist()
+    if not (isinstance(ends, list) and len(ends) == 2 and isinstance(ends[0], float)):
+        raise ValueError(f"during must be {expected}, got {during!r}.")
+    if not ends[0] < ends[1]:
+        raise ValueError(f"during must be {expected}, got {tuple(ends)}.")
+    return ends[0], ends[1]
 
 
 def checked_vector(value: Any, name: str, *, infinite: bool = False) -> Tensor:

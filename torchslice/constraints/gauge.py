@@ -7,13 +7,16 @@ its convexity or its Lipschitz constant. A `Gauge` holds the function with those
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Literal
 
 import torch
 from torch import Tensor
+
+from torchslice._core.devices import send
 
 if TYPE_CHECKING:
     from torchslice.constraints.shapes import Shape
@@ -34,6 +37,8 @@ class Gauge:
         extent: The corners `(2, columns)` of a box round a wall, or of the region allowed.
         precision: The relative rounding of the user's points, by which they may break it.
         solid: A wall's shape, whose signed distance less `clearance` is the slack.
+        stretch: For an ellipsoid, the factors of at most 1 that make it a ball of radius `size`.
+        during: The only times at which it must hold, ends included. None means all.
     """
 
     name: str
@@ -47,6 +52,23 @@ class Gauge:
     precision: float = 0.0
     solid: Shape | None = None
     clearance: float = 0.0
+    stretch: Tensor | None = None
+    during: tuple[float, float] | None = None
+
+    def stretched(self, values: Tensor) -> Tensor:
+        """The columns in units in which a pair must keep the distance `size`."""
+        return values if self.stretch is None else values * send(self.stretch, values.device)
+
+    def applies_at(self, t: Any) -> Any:
+        """Whether it must hold at a time, or at each of a tensor of times."""
+        start, end = self.during or (-math.inf, math.inf)
+        return (start <= t) & (t <= end)
+
+    def within(self, start: float, end: float) -> Gauge:
+        """For a plan over these times. Routes lead only round a wall that stands throughout."""
+        if self.applies_at(start) and self.applies_at(end):
+            return replace(self, during=None)
+        return replace(self, kind="point" if self.kind == "wall" else self.kind)
 
     def slack(self, values: Tensor) -> Tensor:
         """The least slack among the faces, `(...)`."""

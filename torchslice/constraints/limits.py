@@ -19,6 +19,7 @@ from torchslice._core.devices import send
 from torchslice.constraints.base import (
     OnColumns,
     checked_corners,
+    checked_during,
     checked_states,
     checked_vector,
     spelled,
@@ -34,8 +35,8 @@ class InputLimit(OnColumns):
     tensor([0.6000, 0.8000])
     """
 
-    def __init__(self, limit: Any) -> None:
-        self.limit = _checked_limit(limit)
+    def __init__(self, limit: Any, *, during: Any = None) -> None:
+        self.limit, self.during = _checked_limit(limit), checked_during(during)
 
     def clip(self, u: Tensor) -> Tensor:
         # A few roundings short, so that the result is inside in its own precision.
@@ -95,8 +96,9 @@ class InputBounds(OnColumns):
 class StateLimit(OnColumns):
     """A limit on the norm of some states, such as a speed. A vector bounds each by itself."""
 
-    def __init__(self, limit: Any, states: Any = None) -> None:
+    def __init__(self, limit: Any, states: Any = None, *, during: Any = None) -> None:
         self.limit, self.states = _checked_limit(limit), checked_states(states)
+        self.during = checked_during(during)
 
     def _own_gauge(self, states: int, inputs: int) -> Gauge:
         columns = self._columns(states, len(self.limit) if self.limit.ndim else None)
@@ -109,11 +111,13 @@ class StateLimit(OnColumns):
 class Bounds(OnColumns):
     """low ≤ x ≤ high in each of some states: an arena or a floor. None leaves a side open."""
 
-    def __init__(self, low: Any = None, high: Any = None, states: Any = None) -> None:
+    def __init__(
+        self, low: Any = None, high: Any = None, states: Any = None, *, during: Any = None
+    ) -> None:
         self.low, self.high = checked_corners(
             -math.inf if low is None else low, math.inf if high is None else high
         )
-        self.states = checked_states(states)
+        self.states, self.during = checked_states(states), checked_during(during)
 
     def _own_gauge(self, states: int, inputs: int) -> Gauge:
         columns = self._columns(states, len(self.low) if self.low.ndim else None)

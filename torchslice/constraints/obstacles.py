@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from torchslice._core.checks import check_positive
-from torchslice.constraints.base import OnColumns, checked_states
+from torchslice.constraints.base import OnColumns, checked_during, checked_states
 from torchslice.constraints.gauge import Gauge
 from torchslice.constraints.grid import GridShape
 from torchslice.constraints.shapes import BallShape, BoxShape, FunctionShape, Shape
@@ -24,6 +24,7 @@ class Obstacle(OnColumns):
         clearance: The least value that the function may take, such as a robot's radius.
         lipschitz: A bound on the function's slope, 1 for a true distance. The verdict is then a
             proof; otherwise it estimates the slope from gradients on a fine grid.
+        during: The first and the last time at which it stands, if not always.
 
     >>> import torch
     >>> Obstacle.ball([0, 0], 2).signed_distance(torch.tensor([[3.0, 4.0], [0.0, 1.0]]))
@@ -37,22 +38,31 @@ class Obstacle(OnColumns):
         *,
         clearance: float = 0.0,
         lipschitz: float | None = None,
+        during: Any = None,
     ) -> None:
         self.signed_distance: Shape = FunctionShape.of(signed_distance, lipschitz)
-        self.states = checked_states(states)
+        self.states, self.during = checked_states(states), checked_during(during)
         self.clearance = check_positive(clearance, "clearance", or_zero=True)
 
     @classmethod
     def ball(
-        cls, centre: Any, radius: float, states: Any = None, *, clearance: float = 0.0
+        cls,
+        centre: Any,
+        radius: float,
+        states: Any = None,
+        *,
+        clearance: float = 0.0,
+        during: Any = None,
     ) -> Obstacle:
         """A disc or a sphere. With two coordinates in a space of three, it is a pillar."""
-        return cls(BallShape(centre, radius), states, clearance=clearance)
+        return cls(BallShape(centre, radius), states, clearance=clearance, **_timed(during))
 
     @classmethod
-    def box(cls, low: Any, high: Any, states: Any = None, *, clearance: float = 0.0) -> Obstacle:
+    def box(
+        cls, low: Any, high: Any, states: Any = None, *, clearance: float = 0.0, during: Any = None
+    ) -> Obstacle:
         """A box with sides along the axes, which may be infinite."""
-        return cls(BoxShape(low, high), states, clearance=clearance)
+        return cls(BoxShape(low, high), states, clearance=clearance, **_timed(during))
 
     @classmethod
     def grid(
@@ -63,13 +73,19 @@ class Obstacle(OnColumns):
         *,
         origin: Any = 0.0,
         clearance: float = 0.0,
+        during: Any = None,
     ) -> Obstacle:
         """The true cells of an array. Cell [i, j] covers origin + cell · [i, i + 1] × [j, j + 1].
 
         All is free outside the array: add `Bounds` to keep the particles on the map.
         """
         is_padded = check_positive(clearance, "clearance", or_zero=True) > 0
-        return cls(GridShape(occupied, cell, origin, is_padded), states, clearance=clearance)
+        return cls(
+            GridShape(occupied, cell, origin, is_padded),
+            states,
+            clearance=clearance,
+            **_timed(during),
+        )
 
     def _own_gauge(self, states: int, inputs: int) -> Gauge:
         shape, extent = self.signed_distance, self.signed_distance.extent
@@ -92,3 +108,8 @@ class Obstacle(OnColumns):
         name, *arguments = self.signed_distance.call()
         clearance = [f"clearance={self.clearance:g}"] if self.clearance else []
         return self._spelled(name, *arguments, *clearance)
+
+
+def _timed(during: Any) -> dict[str, Any]:
+    """A user's subclass need not take `during`."""
+    return {} if during is None else {"during": during}

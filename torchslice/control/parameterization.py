@@ -12,6 +12,7 @@ in energy, so the search minimizes |c|² and needs no preconditioner.
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -76,6 +77,7 @@ class Parameterization(ABC):
     start: Tensor
     warm: Tensor | None = None
     breakpoints: tuple[float, ...] = ()
+    _cuts: tuple[float, ...] = ()
 
     def __init__(self, motion: Motion, knots: int) -> None:
         self.original, self.knots = motion, knots
@@ -113,6 +115,21 @@ class Parameterization(ABC):
         """Nearby coefficients that truly meet the boundary values. The maps are exact at them."""
         return coefficients
 
+    def covering(self, start: float, end: float) -> tuple[float, float]:
+        """These times; for a discrete plant, the nearest of its steps that lie round them."""
+        if (steps := self.original.system.sample_times) is None:
+            return start, end
+        before, after = (
+            steps[steps <= start + 1e-9 * steps[1]],
+            steps[steps >= end - 1e-9 * steps[1]],
+        )
+        return float(before[-1]) if len(before) else start, float(after[0]) if len(after) else end
+
+    def cut_at(self, spans: Iterable[tuple[float, float]]) -> None:
+        """Let the `nodes` include the ends of these intervals, so that no step is partly in one."""
+        self._cuts = tuple(time for span in spans for time in self.covering(*span))
+        vars(self).pop("nodes", None)
+
     @cached_property
     def nodes(self) -> Tensor:
         """The times between which a path is nearly straight."""
@@ -121,7 +138,7 @@ class Parameterization(ABC):
     def times(self, density: int) -> Tensor:
         """About `density` steps for each knot, which include the knots and the keyframes."""
         system = self.original.system
-        times = smooth_edges(self.original, density * self.knots, self.breakpoints)
+        times = smooth_edges(self.original, density * self.knots, [*self.breakpoints, *self._cuts])
         if (steps := system.sample_times) is None:
             return times
         return steps[(times / steps[1]).round().long().unique()]

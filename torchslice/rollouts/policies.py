@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from torch import Tensor
@@ -114,11 +114,12 @@ class GoalPolicy(Policy):
         return self.motion.state(self.times[-1])
 
     def _input(self, k: int, time: float, x: Tensor, step: float | None) -> Tensor:
-        return self._clip(self.motion.feedback(time, x, step).to(x.dtype))
+        return self._clip(time, step, self.motion.feedback(time, x, step).to(x.dtype))
 
-    def _clip(self, u: Tensor) -> Tensor:
+    def _clip(self, t: float, step: float | None, u: Tensor) -> Tensor:
         for constraint in sorted(self.constraints, key=_clipping_order):
-            u = constraint.clip(u)
+            if constraint.applies_within(t, t + (step or 0.0)):
+                u = constraint.clip(u)
         return u
 
 
@@ -157,7 +158,8 @@ class TrackingPolicy(GoalPolicy):
                 "at the goals. Pass step=, or give tracking a time, or None to keep this behaviour."
             )
             return super()._act(t, points, step, applied)
-        u, schedule = self._tracker(max(t, self.times[0]), points, step, self._clip, applied)
+        clip = partial(self._clip, t, step)
+        u, schedule = self._tracker(max(t, self.times[0]), points, step, clip, applied)
         if step is not None:
             self.tracking = schedule.settling
             if not schedule.stands_delay:

@@ -182,6 +182,7 @@ class _Attempt:
         self._trust = _TRUSTS[0]
         self._may_waive = bool(problem.waivers) or problem.waivers.may_add
         family = motion.system.trajectory_solver().parameterize(motion, knots, problem.guess)
+        family.cut_at(gauge.during for gauge in problem.gauges if gauge.during)
         self.parameterization, routes = family, problem.routes
         self.is_local = routes is not None and routes.is_on_lattice
         if routes is not None and self.is_local:

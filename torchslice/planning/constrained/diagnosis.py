@@ -95,7 +95,7 @@ def broken_boundaries(
     places = {conditions[-1].time: "goal", begins: "start"}
     for stop, ((time, given), x) in enumerate(zip(conditions, curves.stops, strict=True)):
         place, law = places.get(time, "keyframe goal"), "source" if time == begins else "target"
-        for gauge in gauges:
+        for gauge in (gauge for gauge in gauges if gauge.applies_at(time)):
             if not set(gauge.columns) <= set(given):
                 rows, depths = _stuck_rows(motion, gauge, curves, time, x, given)
                 if len(rows):
@@ -107,11 +107,13 @@ def broken_boundaries(
                 continue
             points, rounding = x[:, gauge.columns], Certificate.rounding_of(gauge, curves)
             if gauge.kind == "pair":
-                clouds, least = points.unflatten(0, (-1, motion.starts.shape[-2])), gauge.size or 0
+                clouds = gauge.stretched(points).unflatten(0, (-1, motion.starts.shape[-2]))
+                least = gauge.size or 0
                 found = [closest_pair(cloud) for cloud in clouds]
                 gap, i, j = min(found)
                 if gap < least - rounding:
                     first = found.index((gap, i, j)) * clouds.shape[1]
+                    gap = float((points[first + i] - points[first + j]).norm())
                     cause = (
                         f"the {place}s of {particle(first + i, motion, first + j)}, at t = "
                         f"{time:g}, are only {gap:.9g} apart, nearer than {gauge.name}. Space the "
@@ -170,8 +172,12 @@ def too_little_time(
     For a nonlinear plant the question is not convex, so `early`, before the search has been tried,
     it is answered only if the plant's solver found no way within the limits alone.
     """
+    # A longer horizon would also change what a limit for a while asks.
     gauges = [gauge for gauge in problem.gauges if gauge.kind == "wall" or gauge.shape == "concave"]
-    limits = [certificate for certificate in certificates if certificate.gauge.shape == "concave"]
+    gauges = [gauge for gauge in gauges if gauge.during is None]
+    limits = [
+        each for each in certificates if each.gauge.shape == "concave" and not each.gauge.during
+    ]
     hardness = [-certificate.least for certificate in limits if not certificate.holds]
     if problem.routes and problem.routes.corners and any(each.gauge.size for each in limits):
         hardness.append(problem.routes.lengths())

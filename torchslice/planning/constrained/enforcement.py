@@ -120,12 +120,8 @@ class Enforcer:
         sizes = source.dimension, system.input_count(source.points)
         self.source, self.count = source, count
         precision = torch.finfo(source.points.dtype).eps
-        self.gauges = [replace(_gauge(each, *sizes), precision=precision) for each in constraints]
-        self._limits = convex_limits(self.gauges, sum(sizes))
-
-    def limited(self, system: System) -> System:
-        """The system with the convex limits inside its solver, if that takes them."""
-        return system.trajectory_solver().within(self._limits)
+        self._gauges = [replace(_gauge(each, *sizes), precision=precision) for each in constraints]
+        self.gauges = [gauge.within(system.plan_start, system.horizon) for gauge in self._gauges]
 
     def enforce(self, motion: Motion, guess: Motion | None = None) -> Outcome:
         """The motion to the same goals that keeps the constraints, if one is found."""

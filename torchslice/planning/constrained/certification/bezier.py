@@ -8,7 +8,8 @@ curve lies in the convex hull of its control points, and de Casteljau's algorith
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from bisect import bisect_left, bisect_right
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import pairwise
 
@@ -87,6 +88,19 @@ class BezierCurves:
         error, stops = torch.nn.functional.pad(error, (0, 1)), motion.states(times).flatten(1, -2)
         return cls(edges.to(points), points, error, ranges, sizes, stops)
 
+    def during(self, start: float, end: float) -> BezierCurves | None:
+        """The curves between two times alone, or None if they do not run for a while then."""
+        edges = self.edges.tolist()
+        start, end = max(start, edges[0]), min(end, edges[-1])
+        if start >= end:
+            return None
+        first, last = bisect_right(edges, start) - 1, bisect_left(edges, end)
+        points, edges = self.points[first:last].clone(), edges[first : last + 1]
+        points[-1] = _head(points[-1], (end - edges[-2]) / (edges[-1] - edges[-2]))
+        edges[-1] = end
+        points[0] = _head(points[0].flip(1), (edges[1] - start) / (edges[1] - edges[0])).flip(1)
+        return replace(self, edges=self.edges.new_tensor([start, *edges[1:]]), points=points)
+
     def select(self, columns: list[int], pieces: slice) -> Tensor:
         """The control points of some columns, of which the last may be the time."""
         points = self.points[pieces]
@@ -101,6 +115,15 @@ def halves(points: Tensor) -> Tensor:
     """The control points `(2, M, degree + 1, c)` of the first and second halves of M pieces."""
     matrices = _halving(points.shape[-2] - 1).to(points)
     return torch.einsum("hab,mbc->hmac", matrices, points).contiguous()
+
+
+def _head(points: Tensor, fraction: float) -> Tensor:
+    """The control points `(R, degree + 1, c)` of the first `fraction` of a piece."""
+    firsts = []
+    while points.shape[1]:
+        firsts.append(points[:, 0])
+        points = points[:, :-1].lerp(points[:, 1:], fraction)
+    return torch.stack(firsts, 1)
 
 
 def along(points: Tensor, steps: int) -> Tensor:

@@ -17,6 +17,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from copy import copy
 from typing import NamedTuple
 
 import torch
@@ -77,7 +78,7 @@ class Certificate:
         waivers: Waivers | None = None,
     ) -> None:
         self._waivers = waivers or None
-        self.gauge, self.count, self.horizon = gauge, count, float(curves.edges[-1])
+        self.gauge, self.count = gauge, count
         rows, like = curves.points.shape[1], curves.points
         self.least, self.times = like.new_full((rows,), math.inf), like.new_zeros(rows)
         self.others = torch.arange(rows, device=like.device)
@@ -91,8 +92,9 @@ class Certificate:
                 curves.stops[..., gauge.columns],
                 _AT_A_STOP * scene + self._room,
             )
-        singles = self._singles(curves, 1 if gauge.lipschitz else _SCANNED)
-        self._search(self._pairs(curves) if gauge.kind == "pair" else singles, hasty)
+        if (own := curves if gauge.during is None else curves.during(*gauge.during)) is not None:
+            singles = self._singles(own, 1 if gauge.lipschitz else _SCANNED)
+            self._search(self._pairs(own) if gauge.kind == "pair" else singles, hasty)
         margins = torch.minimum(self._bounds, self._best())
         self.margins = torch.where(margins.abs() <= self.rounding, 0, margins)
         self.holds = bool((self.margins >= 0).all())
@@ -114,13 +116,29 @@ class Certificate:
         roundings = (gradients * error).norm(dim=-1)
         return float(roundings.where(slacks.abs() <= roundings, 0).max())
 
+    def joined(self, later: Certificate) -> Certificate:
+        """The certificate of this time window and of another, together."""
+        both, is_later = copy(self), later.least < self.least
+        both.times = later.times.where(is_later, self.times)
+        both.others = later.others.where(is_later, self.others)
+        both.least, both.margins = (
+            self.least.minimum(later.least),
+            self.margins.minimum(later.margins),
+        )
+        both.holds = self.holds and later.holds
+        both.touches = (later if later.least.min() < self.least.min() else self).touches
+        both.rounding = max(self.rounding, later.rounding)
+        both.magnitude = max(self.magnitude, later.magnitude)
+        return both
+
     def _best(self) -> Tensor:
         return self.least.view(-1, self.count).amin(1)
 
     def _singles(self, curves: BezierCurves, fewest: int) -> Iterator[Pieces]:
-        """Every row's pieces, one after another, cut to at most 1/`fewest` of the horizon."""
+        """Every row's pieces, one after another, cut to at most 1/`fewest` of the whole time."""
         spans = torch.stack([curves.edges[:-1], curves.edges.diff()], -1)
-        cuts = max(0, math.ceil(math.log2(float(spans[:, 1].max()) / self.horizon * fewest) - 0.01))
+        longest = float(spans[:, 1].max() / spans[:, 1].sum())
+        cuts = max(0, math.ceil(math.log2(longest * fewest) - 0.01))
         rows = torch.arange(len(self.least), device=spans.device)[:, None]
         step = max(1, (_AT_ONCE >> cuts) // len(rows))
         for first in range(0, len(spans), step):
@@ -137,12 +155,13 @@ class Certificate:
         if count == 1:
             return
         starts = curves.select(self.gauge.columns, slice(1))[0, :, 0].unflatten(0, (-1, count))
-        for member, (gap, one, other) in enumerate(map(closest_pair, starts)):
+        for member, (gap, one, other) in enumerate(map(closest_pair, self.gauge.stretched(starts))):
             row = member * count + one
             slack = max(gap - distance, 0) if self._waivers else gap - distance
             self.least[row], self.others[row] = slack, member * count + other
+            self.times[row] = curves.edges[0]
         for pieces in self._singles(curves, _PAIR_SLICES):
-            clouds = pieces.points.unflatten(0, (-1, count))
+            clouds = self.gauge.stretched(pieces.points).unflatten(0, (-1, count))
             own = clouds - clouds.mean(1, keepdim=True)
             fractions = torch.linspace(0, 1, own.shape[2]).to(own)[:, None]
             bulges = (own - own[:, :, :1].lerp(own[:, :, -1:], fractions)).norm(dim=-1).amax(-1)

@@ -22,8 +22,9 @@ def slacks_at(motion: Motion, gauge: Gauge, times: Tensor, dtype: torch.dtype) -
         rows = torch.cat([rows, part.to(rows)[:, None, None].expand_as(rows[..., :1])], -1)
         clouds = rows[..., gauge.columns].reshape(-1, count, len(gauge.columns))
         if gauge.kind == "pair":
-            gaps = [closest_pair(cloud)[0] for cloud in clouds]
+            gaps = [closest_pair(cloud)[0] for cloud in gauge.stretched(clouds)]
             least.append(rows.new_tensor(gaps) - (gauge.size or 0.0))
         else:
             least.append(gauge.slack(clouds).amin(1))
-    return torch.cat(least).view(len(times), -1)
+    slacks = torch.cat(least).view(len(times), -1)
+    return slacks.where(gauge.applies_at(times).to(slacks.device)[:, None], torch.inf)

@@ -49,6 +49,7 @@ class Penalty(ABC):
         self.gauges, self.parameterization, self.backoff = gauges, parameterization, backoff
         self.extra = parameterization.start.new_zeros(len(parameterization.start))
         self.stiffness, self.shortfall, self.waivers = _SOFT, torch.inf, waivers
+        self._during = gauges[0].during and parameterization.covering(*gauges[0].during)
         self._backoffs = self._weights = self._multipliers = self.extra[:0]
 
     @abstractmethod
@@ -84,10 +85,13 @@ class Penalty(ABC):
     ) -> None:
         """Set the weights and the shortfall, for the slacks of these rows (or pairs) and times.
 
-        What a boundary condition fixes is left out, since no force could move it.
+        What a boundary condition fixes is left out, since no force could move it. So are the times
+        at which the constraint does not apply.
         """
         most = compliances.max() if compliances.numel() else 1.0
         is_free = compliances > 1e-14 * most
+        if self._during is not None:
+            is_free = is_free & (self._during[0] <= times) & (times <= self._during[1])
         self._weights = torch.where(is_free, 1 / (steps * (compliances + 1e-5 * most)), 1.0)
         allowance = self.waivers.allowance(self.gauges, rows, times) if self.waivers else 0
         self._backoffs = torch.where(is_free, backoffs - allowance, -torch.inf)
@@ -205,6 +209,12 @@ class ChordPenalty(Penalty):
         times = self.parameterization.nodes
         self._step_middles = ((times[:-1] + times[1:]) / 2).to(coefficients)
         self.affine: AffineMap = self.parameterization.at(columns, times)
-        middles, nodes = self.parameterization.middles(columns, times), self.affine(coefficients)
+        middles = self.parameterization.middles(columns, times)
+        if (gauge := self.gauges[0]).stretch is not None:
+            self.affine, middles = (
+                AffineMap(gauge.stretched(each.base), gauge.stretched(each.response))
+                for each in (self.affine, middles)
+            )
+        nodes = self.affine(coefficients)
         bulges = middles(coefficients) - (nodes[:, :-1] + nodes[:, 1:]) / 2
         return nodes, bulges, self.affine.compliance.amax(-1).expand(len(nodes), -1)

@@ -43,7 +43,7 @@ class FreeSpace:
         self.walls = [gauge for gauge in gauges if gauge.kind == "wall"]
         read = self.walls or [gauge for gauge in gauges if gauge.kind == "pair"]
         self.columns = sorted({column for gauge in read for column in gauge.columns})
-        convex = (gauge for gauge in gauges if gauge.shape == "concave")
+        convex = (gauge for gauge in gauges if gauge.shape == "concave" and not gauge.during)
         self.fences = [gauge for gauge in convex if set(gauge.columns) <= set(self.columns)]
         self.size = float(ranges[self.columns].norm())
         self.backoff = INSIDE_RANGE * self.size
