@@ -48,6 +48,7 @@ STORED_NAMES = {
     "GaussianTrajectory": "gaussian.trajectory.GaussianTrajectory",
     "GoalPolicy": "rollouts.policies.GoalPolicy",
     "GridShape": "constraints.grid.GridShape",
+    "HeldMotion": "control.equilibrium.HeldMotion",
     "InputBounds": "constraints.limits.InputBounds",
     "InputLimit": "constraints.limits.InputLimit",
     "Integrator": "systems.integrator.Integrator",

@@ -106,7 +106,7 @@ def _plan(source: Any, target: Any, system: System, max_pairs: int, max_iteratio
             "The exact baseline takes no Keyframes, which pair more than two laws. If they fix "
             "whole states, add up the minimum from each to the next."
         )
-    start, ((_, states, goal, is_paired),) = checked_frames(source, target, Shards())
+    start, ((_, states, goal, is_paired, *_),) = checked_frames(source, target, Shards())
     if is_paired:
         raise ValueError(
             "The exact baseline chooses the pairing, so it takes no Paired. Use ts.steer."

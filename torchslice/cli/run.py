@@ -28,7 +28,7 @@ def roll_out(settings: Settings, source: Cloud, target: Any) -> tuple[Trajectory
     with torch.no_grad():
         path = rollout(source, target)
     seconds = time.perf_counter() - start
-    _, states, last, _ = frames_of(target, dimension)[-1]
+    _, states, last, *_ = frames_of(target, dimension)[-1]
     ends = [source.with_points(points[:, list(states)]) for points in (source.points, path.final)]
     initial, final = distances(ends, last, settings.seed)
     (energy,) = _finite([float(path.energy)])

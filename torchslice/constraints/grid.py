@@ -18,6 +18,7 @@ from torch import Tensor
 
 from torchslice._core.arrays import as_tensor
 from torchslice._core.checks import check_positive
+from torchslice._core.devices import send
 from torchslice._core.interpolation import multilinear
 from torchslice.constraints.base import checked_vector, spelled
 from torchslice.constraints.gauge import own_gradients
@@ -54,7 +55,7 @@ class GridShape(Shape):
     def __call__(self, points: Tensor) -> Tensor:
         if self._table.device != points.device:
             self._table = self._table.to(points.device)
-        low, high = self.extent.to(points.device)
+        low, high = send(self.extent, points.device)
         low, high, dimension = low - self.cell, high + self.cell, len(low)
         nearest = points.double().clamp(low, high)
         scaled = (2 * (nearest - low) / (high - low) - 1).flip(-1)

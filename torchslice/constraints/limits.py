@@ -63,7 +63,8 @@ class InputBounds(OnColumns):
     tensor([0., 2.])
     """
 
-    def __init__(self, low: Any = None, high: Any = None) -> None:
+    def __init__(self, low: Any = None, high: Any = None, *, during: Any = None) -> None:
+        self.during = checked_during(during)
         self.low, self.high = checked_corners(
             -math.inf if low is None else low, math.inf if high is None else high
         )

@@ -64,7 +64,7 @@ class Separation(OnColumns):
     def _own_gauge(self, states: int, inputs: int) -> Gauge:
         size, stretch = self.distance, None
         if isinstance(size, Tensor):
-            size, stretch = float(size.min()), size.min() / size
+            size, stretch = float(self.distance.min()), self.distance.min() / self.distance
         columns = self._columns(states, None if stretch is None else len(stretch))
 
         def slacks(differences: Tensor) -> Tensor:

@@ -38,6 +38,8 @@ class ChainedMotion(Motion):
             if self.edges[0] < time < end
         ]
         super().__init__(system, parts[0].starts, breakpoints=sorted(set(jumps)), pins=conditions)
+        searched = [part.is_stationary for part in self.parts if part.shooting is not None]
+        self.is_stationary = bool(searched) and all(searched)
 
     def parts_until(self, end: float) -> list[Motion]:
         return [part for part in self.parts if part.system.plan_start < end]

@@ -135,9 +135,11 @@ class Motion(Stored):
 
         It is None if the system does not go on past its horizon.
         """
-        if (system := self.system.stretched(factor)) is None:
-            return None
         first, conditions = self.system.plan_start, self.boundary_conditions
+        if (
+            system := self.system.stretched(factor - (factor - 1) * first / self.system.horizon)
+        ) is None:
+            return None
         times = as_times(times_of(conditions))
         later = ((times - first) / (times[-1] - first) * (system.horizon - first)) + first
         later[-1] = system.horizon

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import torch
@@ -80,6 +81,7 @@ class Keyframes(Stored):
     """A target at each of several times, the last of which is the horizon.
 
     Particles pass through a `Marginal` without stopping. Any other target fixes the whole state.
+    A pair of times is a hold: the particles arrive at rest at the first, and stay until the second.
 
     >>> from torchslice import steer
     >>> there_and_back = Keyframes({1.0: torch.ones(1, 1), 2.0: torch.zeros(1, 1)})
@@ -87,24 +89,40 @@ class Keyframes(Stored):
     tensor(2.)
     """
 
-    def __init__(self, targets: Mapping[float, Any]) -> None:
+    def __init__(self, targets: Mapping[Any, Any]) -> None:
         if not isinstance(targets, Mapping) or not targets:
             raise ValueError(
                 "Keyframes takes a dictionary from times to targets, as in {2: ring, 5: word}, "
                 f"got {'an empty ' * isinstance(targets, Mapping)}{type(targets).__name__}."
             )
-        timed = {}
-        for time, target in targets.items():
-            check_no_gradient(time, "a keyframe's time")
-            timed[check_positive(time, "A keyframe's time (the source stands at 0)")] = target
-            if isinstance(target, Keyframes):
-                raise ValueError("Keyframes cannot hold Keyframes. Merge their dictionaries.")
-        if len(timed) < len(targets):
-            raise ValueError("Two keyframes have the same time. Give each time one target.")
-        self.targets = dict(sorted(timed.items(), key=lambda item: item[0]))
+        if any(isinstance(target, Keyframes) for target in targets.values()):
+            raise ValueError("Keyframes cannot hold Keyframes. Merge their dictionaries.")
+        timed = sorted(
+            ((_span(key), each) for key, each in targets.items()), key=lambda item: item[0]
+        )
+        for ((start, end), _), ((later, _), _) in pairwise(timed):
+            if later == start:
+                raise ValueError("Two keyframes have the same time. Give each time one target.")
+            if later <= end:
+                raise ValueError(
+                    f"The keyframe at {later:g} comes within the hold from {start:g} to {end:g}. "
+                    "Leave time to fly between them."
+                )
+        self.targets = {span if span[0] < span[1] else span[0]: target for span, target in timed}
 
     def __repr__(self) -> str:
         return f"Keyframes(times={list(self.targets)})"
+
+
+def _span(key: Any) -> tuple[float, float]:
+    """The first and the last time of a keyframe, which differ for a hold."""
+    given = key if isinstance(key, tuple) else (key, key)
+    for time in given:
+        check_no_gradient(time, "a keyframe's time")
+    times = [check_positive(time, "A keyframe's time (the source stands at 0)") for time in given]
+    if len(times) != 2 or times[0] > times[1]:
+        raise ValueError(f"A hold has a first and a later time, such as (5, 10), got {key!r}.")
+    return times[0], times[1]
 
 
 class Frame(NamedTuple):
@@ -114,6 +132,12 @@ class Frame(NamedTuple):
     states: tuple[int, ...]
     law: Any
     is_paired: bool = False
+    until: float | None = None  # the end of a hold
+    places: int | None = None  # how many rows are the user's, if the others are for spares
+
+    @property
+    def end(self) -> float | None:
+        return self.until or self.time
 
 
 def _unpaired(law: Any) -> Any:
@@ -123,16 +147,15 @@ def _unpaired(law: Any) -> Any:
 def frames_of(target: Any, dimension: int) -> list[Frame]:
     """Any target as frames in order of time. Their laws are as the user gave them."""
     frames = []
-    for time, law in target.targets.items() if isinstance(target, Keyframes) else [(None, target)]:
-        if not isinstance(law, Marginal):
-            frames.append(
-                Frame(time, tuple(range(dimension)), _unpaired(law), isinstance(law, Paired))
-            )
-        elif max(law.states) < dimension:
-            frames.append(Frame(time, law.states, _unpaired(law.law), isinstance(law.law, Paired)))
+    for key, law in target.targets.items() if isinstance(target, Keyframes) else [(None, target)]:
+        time, until = key if isinstance(key, tuple) else (key, None)
+        states = law.states if isinstance(law, Marginal) else tuple(range(dimension))
+        if max(states) < dimension:
+            own = law.law if isinstance(law, Marginal) else law
+            frames.append(Frame(time, states, _unpaired(own), isinstance(own, Paired), until))
         else:
             raise ValueError(
-                f"The Marginal names state {max(law.states)}, but the source has only the states 0 "
+                f"The Marginal names state {max(states)}, but the source has only the states 0 "
                 f"to {dimension - 1}. Give the source a column for every state of the system."
             )
     return frames

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchslice._core.numerics import holds
-from torchslice.control.boundary import widths
+from torchslice.control.boundary import BoundaryCondition, times_of, widths
 from torchslice.control.motion import Motion
 from torchslice.control.nonlinear.angles import boundary_misses
 from torchslice.planning.plan import Plan
@@ -27,21 +27,20 @@ class ArrivalVerdict(NamedTuple):
 def judge_frames(plan: Plan, state_at: Callable[[float], Tensor]) -> ArrivalVerdict:
     """Judge the states that were reached. The figures are the last frame's, the fault the first."""
     conditions, arrived, faults = plan.task.conditions, None, []
-    journeys = plan.motion.system.trajectory_solver().journeys(plan.motion)
-    for index, (each, condition) in enumerate(zip(plan.frames, conditions, strict=True)):
+    for each, condition in zip(plan.frames, conditions, strict=True):
         reached = condition.of(state_at(condition.time))
-        if journeys is not None:
-            units = journeys.split(widths(conditions))[index]
+        motion = plan.motion.part_before(condition.time)
+        if (journeys := _journeys(motion, condition)) is not None:
             misses = reached - each.goals
             turns = misses - boundary_misses(plan.task.plant, (condition,), misses)
             reached = (reached - turns.detach()).to(reached)
-            reached = _without_integration_error(each, reached, units)
+            reached = _without_integration_error(each, reached, journeys)
         residual, verdict, fault = each.judge(reached)
         if journeys is not None or each.assignment is not None:
             on_goal = each.on_goal(reached)
             arrived = on_goal if arrived is None else arrived & on_goal
             if journeys is not None and not holds(on_goal):
-                fault = _unreached(plan.motion, on_goal, (reached - each.goals).detach())
+                fault = _unreached(motion, on_goal, (reached - each.goals).detach())
         if fault is not None:
             faults.append(f"at t = {condition.time:g}, {fault}" if len(plan.frames) > 1 else fault)
     return ArrivalVerdict(residual, verdict.coordinate_errors, arrived, next(iter(faults), None))
@@ -50,6 +49,15 @@ def judge_frames(plan: Plan, state_at: Callable[[float], Tensor]) -> ArrivalVerd
 def is_local_optimum(motion: Motion, arrived: Tensor | None, infeasibility: str | None) -> bool:
     """Whether a local search found a stationary input, which arrives and keeps the constraints."""
     return motion.is_stationary and infeasibility is None and (arrived is None or holds(arrived))
+
+
+def _journeys(motion: Motion, condition: BoundaryCondition) -> Tensor | None:
+    """Those of the solver's `journeys` that belong to this condition."""
+    if (journeys := motion.system.trajectory_solver().journeys(motion)) is None:
+        return None
+    index = times_of(given := motion.boundary_conditions).index(condition.time)
+    columns = [given[index].states.index(state) for state in condition.states]
+    return journeys.split(widths(given))[index][columns]
 
 
 def _without_integration_error(plan: Plan, reached: Tensor, journey: Tensor) -> Tensor:

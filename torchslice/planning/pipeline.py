@@ -6,9 +6,9 @@
 4. Constraints. That input is bent until the constraints hold. It keeps the same goals.
 
 The first two are the `stages`, among which a user may put more, and run once for each keyframe.
-A user's list may
-put goals after an input, which discards that input with a warning. A list with no `Reassign` still
-has the goals that our own stages chose paired round any obstacles, or some could be out of reach.
+A long show takes the first three in acts (see `keyframes`). A user's list may put goals after an
+input, which discards that input with a warning. A list with no `Reassign` still has the goals that
+our own stages chose paired round any obstacles, or some could be out of reach.
 
 `replanning` runs the last two steps from any time, with an earlier motion as the warm start.
 """
@@ -16,17 +16,24 @@ has the goals that our own stages chose paired round any obstacles, or some coul
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import replace
+from typing import Any
 
 import torch
 
+from torchslice.control.boundary import BoundaryCondition
+from torchslice.control.chain import ChainedMotion
+from torchslice.control.motion import Motion
 from torchslice.control.system import System
 from torchslice.laws.cloud import Cloud
 from torchslice.laws.targets import Frame
-from torchslice.planning.constrained.enforcement import Enforcer, Outcome
+from torchslice.planning.constrained.enforcement import Enforcer
+from torchslice.planning.constrained.outcome import Outcome
 from torchslice.planning.goals.landing import Land
 from torchslice.planning.goals.sliced import MatchColumns, Refine, Slice
-from torchslice.planning.keyframes import conditions_of
+from torchslice.planning.holds import hold
+from torchslice.planning.keyframes import LONG_SHOW, conditions_of, next_act
 from torchslice.planning.pairing.reassign import Reassign
 from torchslice.planning.pairing.routes import pair_by_routes
 from torchslice.planning.plan import Plan, Stage, Task
@@ -50,19 +57,57 @@ def make_plan(
 ) -> tuple[Plan, Outcome]:
     """The plan of the last keyframe, whose motion passes them all, and its constraints' outcome."""
     system = enforcer.limited(system)
-    conditions, plans = conditions_of(system, frames), tuple[Plan, ...]()
+    solver, n = system.trajectory_solver(), source.dimension
     # A copy: the plan outlives this call, and a simulator may step the source in place.
     starts = source.points.to(torch.float64, copy=True)
-    whole = {"plant": system, "starts": starts, "conditions": conditions, "gauges": enforcer.gauges}
-    for count, frame in enumerate(frames, 1):
-        earlier = plans[-1].boundary_values if plans else starts[..., :0]
-        guess = plans[-1].chosen_motion if plans else None
-        leg = system.leg(starts, conditions[:count], earlier, guess)
-        part = source.with_points(conditions[count - 1].of(source.points))
-        task = make_task(leg, part, frame, earlier=plans, **whole)
-        plans = _run_stages(_first_plan(task), stages).frames
-    outcome = enforcer.enforce(plans[-1].motion)
-    return replace(plans[-1], chosen_motion=outcome.motion), outcome
+    # A user's stage or system may count on seeing the whole flight.
+    is_ours = all(type(stage) in (*_GOAL_STAGES, Reassign) for stage in stages)
+    may_cut = is_ours and not solver.is_opaque and len(frames) > LONG_SHOW
+    plans, parts, conditions = list[Plan](), list[Motion](), list[BoundaryCondition]()
+    start, x = system.plan_start, starts
+    while ahead := frames[len(plans) :]:
+        seen, kept = next_act(ahead, n, may_cut, not solver.finds_local_optima)
+        own, done = conditions_of(ahead[:seen]), len(plans)
+        window, act = solver.during(start, own[-1].time), tuple[Plan, ...]()
+        whole = {
+            "plant": window,
+            "starts": x,
+            "conditions": own,
+            "gauges": enforcer.gauges_of(window),
+        }
+        for frame in ahead[:seen]:
+            enforcer.count.describe(f"keyframe {done + len(act) + 1} of {len(frames)}")
+            task = _next_task(act, source, frame, make_task, whole)
+            act = _run_stages(_first_plan(task), stages).frames
+        last = ahead[kept - 1]
+        new = [act[-1].motion] if last.until is None else hold(act[-1], last.until)
+        plans += act[:kept]
+        parts += new
+        conditions += [*own[: kept - 1], new[0].boundary_conditions[kept - 1]]
+        conditions += [each.boundary_conditions[0] for each in new[1:]]
+        if len(plans) < len(frames):
+            start = conditions[-1].time
+            x = new[-1].state(start)
+    motion = parts[0] if len(parts) == 1 else ChainedMotion(system, parts, tuple(conditions))
+    outcome, task = enforcer.enforce(motion), copy(plans[-1].task)
+    task.plant, task.starts, task.earlier = system, starts, tuple(plans[:-1])
+    task.conditions = task.pins = conditions_of(frames)
+    return replace(plans[-1], task=task, chosen_motion=outcome.motion), outcome
+
+
+def _next_task(
+    earlier: tuple[Plan, ...],
+    source: Cloud,
+    frame: Frame,
+    make_task: Callable[..., Task],
+    whole: dict[str, Any],
+) -> Task:
+    starts, conditions = whole["starts"], whole["conditions"][: len(earlier) + 1]
+    values = earlier[-1].boundary_values if earlier else starts[..., :0]
+    guess = earlier[-1].chosen_motion if earlier else None
+    leg = whole["plant"].leg(starts, conditions, values, guess)
+    part = source.with_points(conditions[-1].of(source.points))
+    return make_task(leg, part, frame, earlier=earlier, **whole)
 
 
 def _first_plan(task: Task) -> Plan:

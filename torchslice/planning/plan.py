@@ -13,6 +13,7 @@ from torch import Tensor
 
 from torchslice._core.numerics import holds
 from torchslice._core.pickling import Stored
+from torchslice._core.progress import Progress
 from torchslice.constraints.gauge import Gauge
 from torchslice.control.boundary import BoundaryConditions
 from torchslice.control.motion import Motion
@@ -45,7 +46,8 @@ class Task:
 
     There is a task for each keyframe, which holds the plans of the `earlier` ones. Its `source`,
     `target` and `system` have only the keyframe's states, while `starts`, `plant`, the boundary
-    `conditions` and the constraints' `gauges` are those of the whole request.
+    `conditions` and the constraints' `gauges` are those of the whole request, or of its act
+    up to the next hold.
     """
 
     def __init__(
@@ -57,7 +59,7 @@ class Task:
         tolerance: float | None,
         max_iterations: int,
         call: Callable[..., Any],
-        count: Callable[[int], Any],
+        count: Progress,
         landing: LandChoice,
         *,
         plant: System,
@@ -184,7 +186,7 @@ class Plan:
             cause = f"The sliced plan stalled after {self.iterations} iterations"
         elif self.iterations:
             cause = f"The sliced plan was still improving after {self.iterations} iterations"
-            remedies.append("raise max_iterations")
+            remedies.append("raise time_limit" if task.count.is_late else "raise max_iterations")
         else:
             cause = "No stage ran the sliced iteration"
         if task.discrepancy.slicer.fixed is not None:

@@ -1,7 +1,8 @@
 """The last two steps of the pipeline, run again from where the swarm is.
 
 Each particle keeps its goals, so there is nothing to pair. The earlier motion is the warm start of
-both the trajectory solver and the constrained search.
+both the trajectory solver and the constrained search. Of a flight that was planned in parts, only
+the next one or two are planned again.
 """
 
 from __future__ import annotations
@@ -12,12 +13,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchslice._core.times import clock_slack
-from torchslice.control.boundary import widths
+from torchslice._core.times import as_times, clock_slack
+from torchslice.control.boundary import BoundaryConditions, times_of, whole_state, widths
+from torchslice.control.chain import ChainedMotion
 from torchslice.control.motion import Motion, met_values
 from torchslice.control.nonlinear.angles import boundary_misses
 from torchslice.control.sampling import even_times, step_times
-from torchslice.planning.constrained.enforcement import Enforcer, Outcome
+from torchslice.planning.constrained.enforcement import Enforcer
+from torchslice.planning.constrained.outcome import Outcome
 
 # A goal is met within this fraction of the distance that the plan covers in that state.
 _MET = 1e-4
@@ -36,9 +39,33 @@ def resume(motion: Motion, time: float, states: Tensor, enforcer: Enforcer) -> O
     # A clock that is a rounding error short of a keyframe has passed it.
     passed = system.plan_start + clock_slack(system.horizon, math.inf)
     ahead = tuple(each for each in motion.boundary_conditions if each.time > passed)
-    values = met_values(motion)[..., -sum(widths(ahead)) :]
-    free = system.trajectory_solver().solve(states.double(), ahead, values, motion)
-    return enforcer.enforce(free, motion)
+    later = _kept_parts(motion, ahead)
+    end = later[0].system.plan_start if later else system.horizon
+    given = tuple(each for each in ahead if each.time <= end)
+    if later:
+        given = (*given[:-1], *whole_state(end, states.shape[-1]))
+    reached = motion.states(as_times(times_of(given)))
+    values = torch.cat([each.of(x) for each, x in zip(given, reached, strict=True)], -1)
+    solver = system.trajectory_solver().during(system.plan_start, end).trajectory_solver()
+    guess = motion.part_before(end) if solver.finds_local_optima else motion
+    outcome = enforcer.enforce(solver.solve(states.double(), given, values, guess), guess)
+    if not later:
+        return outcome
+    chain = ChainedMotion(system, [outcome.motion, *later], ahead)
+    rest = ChainedMotion(solver.during(end, system.horizon), later, ahead[len(given) :])
+    return enforcer.as_given(Outcome.joined(chain, [outcome, enforcer.certify(rest)]))
+
+
+def _kept_parts(motion: Motion, ahead: BoundaryConditions) -> list[Motion]:
+    """The later parts of a long flight, which a new plan rejoins.
+
+    It does so at the next keyframe that fixes the whole state, or else a whole part further on.
+    """
+    later = [
+        part for part in motion.parts_until(math.inf) if part.system.plan_start >= ahead[0].time
+    ]
+    whole = {each.time for each in ahead if len(each.states) == motion.starts.shape[-1]}
+    return later if later and later[0].system.plan_start in whole else later[1:]
 
 
 def judge_resumed(

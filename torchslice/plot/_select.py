@@ -90,13 +90,14 @@ class Member:
         return [constraint.gauge(*sizes) for constraint in self.path.constraints]
 
     def frames(self, target: Any) -> list[Frame]:
-        """This member's laws of any target, each with its time and its states."""
+        """This member's laws of any target, with their times and states. A hold gives two."""
         end, frames = float(self.times[-1]), frames_of(target, self.states.shape[-1])
-        if (frames[-1].time or end) > end * (1 + 1e-3):
+        if (frames[-1].end or end) > end * (1 + 1e-3):
             raise ValueError(
-                f"target has a keyframe at {frames[-1].time:g}, but the path ends at {end:g}"
+                f"target has a keyframe at {frames[-1].end:g}, but the path ends at {end:g}"
             )
-        return [Frame(f.time or end, f.states, self._law(f.law, len(f.states))) for f in frames]
+        laws = [(f, self._law(f.law, len(f.states))) for f in frames]
+        return [Frame(t, f.states, law) for f, law in laws for t in (f.time or end, f.until) if t]
 
     def _law(self, target: Any, size: int) -> Law:
         law = as_law(target, "target")

@@ -7,18 +7,20 @@ from typing import Any
 
 from torch import Tensor
 
-from torchslice._core.checks import check_count
+from torchslice._core.checks import check_count, check_positive
 from torchslice._core.progress import progress_bar
 from torchslice._core.times import grid_end
 from torchslice.constraints.base import Constraint, checked_constraints
 from torchslice.laws.cloud import Cloud
 from torchslice.laws.targets import Frame, checked_frames
 from torchslice.planning.arrival import is_local_optimum, judge_frames
-from torchslice.planning.constrained.enforcement import Enforcer, Outcome
+from torchslice.planning.constrained.enforcement import Enforcer
+from torchslice.planning.constrained.outcome import Outcome
 from torchslice.planning.goals.landing import check_land, choose_landing
-from torchslice.planning.keyframes import conditions_of, with_keyframe_times
+from torchslice.planning.keyframes import timed, with_keyframe_times
 from torchslice.planning.pipeline import default_stages, make_plan
 from torchslice.planning.plan import LandChoice, Plan, Stage, Task, checked_stages
+from torchslice.planning.spares import with_spares
 from torchslice.rollouts.applied import AppliedMotion
 from torchslice.rollouts.loop import ParticleRollout, record
 from torchslice.rollouts.policies import Policy, check_tracking, plan_policy
@@ -44,6 +46,9 @@ class PlannedRollout(ParticleRollout):
             clouds, on rows that represent the target. False plans by 1-D transport alone.
         constraints: Limits, obstacles and a separation, from `torchslice.constraints`. A plan that
             breaks one raises a `ConstraintWarning` and sets `feasible` to False.
+        spares: Whether a target with fewer points than the source is a formation with one particle
+            on each. The spare ones wait clear of it. Otherwise it is a law for all of them.
+        time_limit: The seconds after which the searches stop, and the best plan so far is judged.
         tolerance: The fraction of the sliced distance that may be left. None aims for 1 %, but
             also accepts a plan that has settled nearer the target than a fresh sample of it lies.
             In a plan that lands, it is how far a particle may end from its row, in the target's
@@ -54,6 +59,8 @@ class PlannedRollout(ParticleRollout):
     """
 
     constraints: Sequence[Constraint] = ()
+    spares = False
+    time_limit: float | None = None
 
     def __init__(
         self,
@@ -63,6 +70,8 @@ class PlannedRollout(ParticleRollout):
         *,
         land: bool | str = "auto",
         constraints: Sequence[Constraint] = (),
+        spares: bool = False,
+        time_limit: float | None = None,
         tolerance: float | None = None,
         max_iterations: int = 512,
         stages: Sequence[Stage] | None = None,
@@ -73,6 +82,12 @@ class PlannedRollout(ParticleRollout):
         super().__init__(times, keep, checkpoint, progress)
         self.system = None if system is None else as_system(system)
         self.land, self.constraints = check_land(land), checked_constraints(constraints)
+        if not isinstance(spares, bool):
+            raise ValueError(f"spares must be True or False, got {spares!r}.")
+        if spares and land is False:
+            raise ValueError("spares=True puts a particle on each place, so leave out land=False.")
+        self.spares = spares
+        self.time_limit = None if time_limit is None else check_positive(time_limit, "time_limit")
         self.discrepancy = as_discrepancy(discrepancy)
         self.tolerance = None if tolerance is None else check_tolerance(tolerance)
         self.max_iterations = check_count(max_iterations, "max_iterations")
@@ -95,7 +110,7 @@ class PlannedRollout(ParticleRollout):
 
     def _read(self, source: Any, target: Any) -> tuple[System, Cloud, list[Frame]]:
         cloud, frames = checked_frames(source, target, self.discrepancy.shards)
-        system = self._system(frames[-1].time).snapshot()
+        system = self._system(frames[-1].end).snapshot()
         system.require_dimension(cloud.dimension)
         is_sharded = self.discrepancy.shards.group is not None
         if is_sharded and system.trajectory_solver().finds_local_optima:
@@ -103,19 +118,27 @@ class PlannedRollout(ParticleRollout):
                 "A NonlinearSystem cannot be used with a process group, since its metric and its "
                 "pairing come from all the particles. Gather the clouds on one rank."
             )
-        return system, cloud, frames
+        if self.time_limit is not None and is_sharded:
+            raise ValueError(
+                "time_limit cannot be used with a process group, whose ranks must stop together. "
+                "Lower max_iterations instead."
+            )
+        return system, cloud, timed(system, frames)
 
     def _plan(self, system: System, source: Cloud, frames: list[Frame]) -> tuple[Plan, Outcome]:
         constraints = checked_constraints(self.constraints)
         stages = default_stages() if self.stages is None else list(self.stages)
-        with progress_bar(self.progress, "planning", None) as count:
+        with progress_bar(self.progress, "planning", None, self.time_limit) as count:
             enforcer = Enforcer(constraints, system, source, self.discrepancy.shards, count)
+            if self.spares:
+                frames = with_spares(source, frames, enforcer.gauges)
             options = self.discrepancy, self.tolerance, self.max_iterations, self._call, count
 
             def task(leg: System, part: Cloud, frame: Frame, **whole: Any) -> Task:
                 landing = LandChoice(True, True, "", is_paired=True)
                 if not frame.is_paired:
-                    landing = choose_landing(self.land, part, frame.law, self.discrepancy, stages)
+                    land = self.land if frame.places is None else True
+                    landing = choose_landing(land, part, frame.law, self.discrepancy, stages)
                 return Task(leg, part, frame.law, *options, landing, **whole)
 
             return make_plan(system, source, frames, stages, enforcer, task)
@@ -126,13 +149,14 @@ class PlannedRollout(ParticleRollout):
         shards, grid = self.discrepancy.shards, self._grid(system)
         # Refuses a record that would not fit before the plan is paid for.
         times = grid[self._kept_steps(len(grid) - 1, cloud.points)]
-        times = with_keyframe_times(times, conditions := conditions_of(system, frames))
+        times = with_keyframe_times(times, frames)
         plan, outcome = self._plan(system, cloud, frames)
         applied = AppliedMotion(plan.motion, times, cloud, shards)
         states = record(cloud.points, applied.follow(shards), len(times), shards)
         arrival = judge_frames(plan, lambda t: states[times.tolist().index(t)])
         feasibility = outcome.judge(times, states)
-        landed = zip(conditions, (each.assignment for each in plan.frames), strict=True)
+        rows = [_own_rows(each, frame) for each, frame in zip(plan.frames, frames, strict=True)]
+        landed = zip(frames, rows, strict=True)
         return Trajectory(
             times,
             states,
@@ -142,8 +166,8 @@ class PlannedRollout(ParticleRollout):
             residual=arrival.residual,
             coordinate_errors=arrival.coordinate_errors,
             iterations=plan.iterations,
-            assignment=plan.assignment,
-            assignments={each.time: rows for each, rows in landed if rows is not None},
+            assignment=rows[-1],
+            assignments={each.time or 0.0: own for each, own in landed if own is not None},
             arrived=arrival.arrived,
             local_optimum=is_local_optimum(plan.motion, arrival.arrived, feasibility.fault),
             constraints=tuple(self.constraints),
@@ -162,6 +186,13 @@ class PlannedRollout(ParticleRollout):
         return plan_policy(grid, plan.motion, cloud.columns, self.constraints, feasible, tracking)
 
 
+def _own_rows(plan: Plan, frame: Frame) -> Tensor | None:
+    """The plan's assignment, with −1 for a spare, whose row the user's target does not have."""
+    if plan.assignment is None or not isinstance(frame.law, Cloud):
+        return None
+    return plan.assignment.where(plan.assignment < frame.law.size, -1)
+
+
 def steer(
     source: Any,
     target: Any,
@@ -170,6 +201,8 @@ def steer(
     *,
     land: bool | str = "auto",
     constraints: Sequence[Constraint] = (),
+    spares: bool = False,
+    time_limit: float | None = None,
     tolerance: float | None = None,
     max_iterations: int = 512,
     times: int | Tensor = 60,
@@ -195,6 +228,8 @@ def steer(
         times,
         land=land,
         constraints=constraints,
+        spares=spares,
+        time_limit=time_limit,
         tolerance=tolerance,
         max_iterations=max_iterations,
         stages=stages,

@@ -13,6 +13,7 @@ from torchslice._core.arrays import as_float64
 from torchslice._core.checks import check_positive
 from torchslice._core.numerics import TIME_ROUNDING, check_finite
 from torchslice._core.pickling import Stored
+from torchslice._core.progress import Progress
 from torchslice._core.shards import Shards
 from torchslice._core.times import clock_slack, step_at
 from torchslice.constraints.base import Constraint
@@ -43,7 +44,7 @@ class Trajectory(Stored):
             deviations, `(..., n)`.
         iterations: How many sliced iterations the plan took; 0 if it landed without any.
         assignment: The row of the target that each particle took, `(..., N)`, if the plan landed.
-        assignments: The same for each keyframe that landed, by its time.
+        assignments: The same for each keyframe that landed, by its time. A spare has −1.
         arrived: Whether each particle met all its goals, `(..., N)`, if the plan landed or the
             plant is nonlinear.
         local_optimum: Whether a nonlinear plant's plan arrives, is feasible, and passed a test of
@@ -154,9 +155,7 @@ class Trajectory(Stored):
         check_finite(points, "x")
         source = applied.source.with_points(unwrapped(motion, time, points))
         source.columns = applied.source.columns
-        enforcer = Enforcer(
-            list(self.constraints), motion.system, source, shards, lambda steps: None
-        )
+        enforcer = Enforcer(list(self.constraints), motion.system, source, shards, Progress())
         outcome = resume(motion, time, source.points, enforcer)
         start = outcome.motion.system.plan_start
         is_later = self.times > start + clock_slack(motion.system.horizon, math.inf)

@@ -39,17 +39,22 @@ class Cells(NamedTuple):
     overlaps: Tensor  # `(P,)`: how far its braking path is within the separation of another's, or 0
 
 
-def cells(course: Course, swarm: int, mask: Tensor, distance: float, is_compiled: bool) -> Cells:
+def cells(course: Course, swarm: int, weights: Tensor, distance: float, is_compiled: bool) -> Cells:
     """The cells for one separation.
 
-    Each `swarm` rows in turn are one swarm. `mask` `(d,)` is 1 on the axes that are kept apart.
+    Each `swarm` rows in turn are one swarm. Particles keep `distance` apart once their axes are
+    multiplied by `weights` `(d,)`, which are at most 1. The faces are found in those coordinates.
     """
     pivot, braked, wished = course.pivot, course.braked, course.wished
+    mask = weights.sign()
     # Twice the wish leaves room to swerve, and the share of the separation leaves room to escape.
     reach = 2 * ((wished - braked) * mask).norm(dim=-1) + distance / 4
-    paths = torch.stack([course.position, pivot + braked, pivot + wished], 1) * mask
-    arguments = paths, braked, reach, swarm, distance, mask
+    paths = torch.stack([course.position, pivot + braked, pivot + wished], 1) * weights
+    arguments = paths, braked * weights, reach, swarm, distance, mask
     normals, bounds, radii, overlaps = run(plain_faces, is_compiled, *arguments)
+    normals = normals * weights
+    lengths = normals.norm(dim=-1).clamp_min(TINY)
+    normals, bounds = normals / lengths[..., None], bounds / lengths
     ball = Convex(normals[:, :0], bounds[:, :0], mask[None], braked[:, None], radii[:, None])
     return Cells(Convex.half_spaces(normals, bounds), ball, overlaps)
 

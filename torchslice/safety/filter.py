@@ -33,7 +33,7 @@ from torch import Tensor, nn
 from torchslice._core.checks import check_choice, check_no_gradient, check_positive
 from torchslice._core.numerics import check_finite
 from torchslice._core.pickling import Stored
-from torchslice.constraints.base import checked_constraints, spelled
+from torchslice.constraints.base import Constraint, checked_constraints, spelled
 from torchslice.constraints.gauge import own_gradients
 from torchslice.laws.arrays import as_points
 from torchslice.safety.backends import BACKENDS
@@ -113,13 +113,14 @@ class SafetyFilter(Stored, nn.Module):
         for constraint in self.constraints:
             check_built_in(constraint)
         if not isinstance(self.system, Integrator):
-            self._deceleration(self._rules_for(self.system.state_dimension, torch.device("cpu")))
+            self._deceleration(self._all_rules())
 
     def forward(self, t: float | Tensor, x: Any, u: Any, *, step: float | None = None) -> Tensor:
         """The input `(..., N, m)` to hold for `step`, in place of `u`, at the states `(..., N, n)`.
 
         A safe row of `u` comes back bit for bit, and one that is not finite brakes. The result has
-        no gradient. A `DiscreteSystem` has its `dt` as the default step. No rule depends on `t`.
+        no gradient. A `DiscreteSystem` has its `dt` as the default step.
+        A constraint with `during=` is kept in every step that reaches into its times.
         """
         x, u, step = as_points(x, "x"), as_points(u, "u"), self._checked_step(step)
         self.system.require_dimension(x.shape[-1])
@@ -132,7 +133,12 @@ class SafetyFilter(Stored, nn.Module):
         if x.is_cpu:
             check_finite(x, "x")
         with own_gradients():
-            rules = self._rules_for(x.shape[-1], x.device)
+            active = (
+                c
+                for c in self.constraints
+                if not c.during or c.applies_within(float(t), float(t) + step)
+            )
+            rules = self._rules_for(x.shape[-1], x.device, tuple(active))
             safe, unsafe = self._filter(rules, x.flatten(0, -2), u.flatten(0, -2), step, shape[-2])
             self.unsafe = unsafe.view(shape[:-1])
             return safe.view(shape)
@@ -146,7 +152,7 @@ class SafetyFilter(Stored, nn.Module):
         speed, step = check_positive(speed, "speed", or_zero=True), self._checked_step(step)
         if isinstance(self.system, Integrator):
             return (speed + 2 * self.disturbance) * step
-        rules = self._rules or self._rules_for(self.system.state_dimension, torch.device("cpu"))
+        rules = self._all_rules()
         tube, braking = self._tube(rules, step), self._braking(rules, step)
         velocity = torch.tensor([[speed + tube.speed_error]], dtype=torch.float64, device="cpu")
         lead = float(velocity) * step / 2 * (tube.order - 1)
@@ -210,7 +216,7 @@ class SafetyFilter(Stored, nn.Module):
             backend=self.backend,
         )
         changed = (trim + (w - coasting) / gain).to(u.dtype)
-        for constraint in self.constraints:
+        for constraint in rules.constraints:
             changed = constraint.clip(changed)
         safe = torch.where(is_kept[:, None] & (size <= wildest), u, changed)
         if self.disturbance:
@@ -233,15 +239,21 @@ class SafetyFilter(Stored, nn.Module):
         rounding = rounding + 1e-6 * tube.position_error
         return torch.where(tube.explains(states - expected, rounding)[:, None, None], twins, states)
 
-    def _rules_for(self, states: int, device: torch.device) -> Rules:
-        rules = self._rules
-        if rules is None or (rules.chain.states, rules.device) != (states, device):
+    def _all_rules(self) -> Rules:
+        device = torch.device("cpu") if self._rules is None else self._rules.device
+        return self._rules_for(self.system.state_dimension, device, self.constraints)
+
+    def _rules_for(
+        self, states: int, device: torch.device, active: tuple[Constraint, ...]
+    ) -> Rules:
+        rules, wanted = self._rules, (states, device, active)
+        if rules is None or (rules.chain.states, rules.device, rules.constraints) != wanted:
             is_integrator = isinstance(self.system, Integrator)
             if rules is not None and not is_integrator:
                 chain = rules.chain
             else:
                 chain = Chain.integrator(states) if is_integrator else Chain.of(self.system)
-            rules = self._rules = Rules(chain, self.constraints, device)
+            rules = self._rules = Rules(chain, active, device)
         return rules
 
     def _tube(self, rules: Rules, step: float) -> Tube:

@@ -66,7 +66,8 @@ class Rules:
 
     Attributes:
         inputs, speeds, arena: The convex limits on the input, the velocity and the position.
-        separations: For each `Separation`, 1 on every axis that it reads, and its distance.
+        separations: For each `Separation`, the factor of every axis that makes it a ball, and that
+            ball's radius. An axis that it does not read has the factor 0.
         turning_axes: The axes in which particles can pass each other.
         boxes: For each ball and box, its low corner, its high corner and its clearance, in one row.
             A ball is a point whose clearance includes its radius. An axis not read is unbounded.
@@ -80,7 +81,7 @@ class Rules:
     def __init__(
         self, chain: Chain, constraints: Sequence[Constraint], device: torch.device
     ) -> None:
-        self.chain, self.device = chain, device
+        self.chain, self.constraints, self.device = chain, tuple(constraints), device
         self.dimension = dimension = len(chain.positions)
         self.separations: list[tuple[Tensor, float]] = []
         self.turning_axes: list[int] = []
@@ -115,10 +116,9 @@ class Rules:
         check_built_in(constraint)
         if isinstance(constraint, Separation):
             axes = self._axes(constraint, gauge)
-            mask = [[float(axis in axes) for axis in range(self.dimension)]]
-            self.separations.append(
-                (_table(mask, self.dimension, self.device)[0], constraint.distance)
-            )
+            weights = torch.zeros(self.dimension, dtype=torch.float64, device="cpu")
+            weights[axes] = gauge.stretched(weights.new_ones(len(axes)))
+            self.separations.append((send(weights, self.device), gauge.size or 0.0))
             self.turning_axes = max(self.turning_axes, sorted(axes), key=len)
         elif isinstance(constraint, Obstacle):
             self._add_obstacle(constraint, gauge)

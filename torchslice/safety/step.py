@@ -32,8 +32,8 @@ def safe_velocities(
     walls = [rules.arena.placed(-course.pivot)] if rules.arena.size else []
     walls += [separating_half_spaces(course, rules.boxes)] if len(rules.boxes) else []
     found = [
-        cells(course, swarm, mask, distance + 2 * tube, is_compiled)
-        for mask, distance in rules.separations
+        cells(course, swarm, weights, distance + 2 * tube, is_compiled)
+        for weights, distance in rules.separations
     ]
     sets = Surroundings(
         guides=whole,

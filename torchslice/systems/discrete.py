@@ -63,7 +63,7 @@ class DiscreteSnapshot(_InSteps, LinearSnapshot):
         drift = frozen.offsets(edges[:-1], edges[1:])
         if not all(each.allclose(each[0], rtol=1e-9, atol=0) for each in (A, B, drift)):
             return None
-        steps = math.ceil(len(A) * factor - 1e-9)
+        steps = math.ceil((len(self.sample_times) - 1) * factor - 1e-9)
         return DiscreteSystem(A[0], B[0], steps, edges[1], drift=drift[0]).snapshot()
 
     def velocity(self, t: float, x: Tensor, u: Tensor) -> Tensor:

@@ -24,8 +24,8 @@ from torch import Tensor
 
 from torchslice._core.pickling import Stored, stored_tuple
 from torchslice._core.times import clock_slack, mean_over_step
+from torchslice.control.equilibrium import equilibrium
 from torchslice.control.linalg import each_times
-from torchslice.control.lqr import least_energy_gain
 from torchslice.control.motion import Motion
 from torchslice.control.tracking.design import Design, Gains, probes, tuned
 from torchslice.control.tracking.reference import Reference
@@ -181,7 +181,7 @@ class Tracker(Stored):
         else:
             design = Design(*probes(A, B), step, _SETTLING / self.settling)
         moves = states.diff(dim=0) * (step / float(times[1] - times[0]))
-        rest, last, can_rest = _equilibrium(reference, design, states[-1], moves)
+        rest, last, can_rest = _final_rest(reference, design, states[-1], moves)
         if reference.holds:
             along = design.scheduled(A, B, reference.holds, last)
         else:
@@ -211,27 +211,15 @@ class Tracker(Stored):
         return saturates
 
 
-def _equilibrium(
+def _final_rest(
     reference: Reference, design: Design, final: Tensor, moves: Tensor
 ) -> tuple[tuple[Tensor, Tensor], tuple[Tensor, Tensor], Tensor]:
-    """Solve x⁺ = x by Gauss–Newton, for the input and for the states that the goals leave free.
+    """The state and the input at rest, A and B there, and which particles have such a rest.
 
-    It returns that state and input, A and B there, and which particles have such an equilibrium.
     `moves` are the plan's changes of state in one hold, beside which the residual must be small.
     """
-    motion, n, units = reference.motion, final.shape[-1], design.units.to(final)
-    is_free = final.new_tensor([i not in motion.boundary_conditions[-1].states for i in range(n)])
-    arriving = motion.control(reference.horizon)
-    x, u = final, arriving
-    for _ in range(8):
-        following, A, B = reference.last_hold(x, u)
-        A, B = design.scaled(A, B)
-        reach = torch.cat([(A - torch.eye(n).to(A)) * is_free, B], -1)
-        gain = least_energy_gain(
-            reach, reach @ reach.mT, reach.new_full((), 1e-12) * reach.square().max()
-        )
-        of_state, of_input = _times(gain, (x - following) / units).split([n, u.shape[-1]], -1)
-        x, u = x + of_state * units, u + of_input / math.sqrt(design.step)
+    units, arriving = design.units.to(final), reference.motion.control(reference.horizon)
+    x, u = equilibrium(reference, final, arriving, units)
     residual = ((reference.last_hold(x, u)[0] - x) / units).norm(dim=-1)
     rounding = 1e-9 * ((x / units).norm(dim=-1) + u.norm(dim=-1) * math.sqrt(design.step))
     can_rest = residual <= 1e-3 * (moves / units).norm(dim=-1).max() + rounding

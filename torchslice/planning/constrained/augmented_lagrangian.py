@@ -17,13 +17,13 @@ kept, and under this cost they are all near 0, so a few rounds do.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from torchslice._core.progress import Progress
 from torchslice.constraints.gauge import Gauge
 from torchslice.control.motion import Motion
 from torchslice.control.sampling import even_times
@@ -74,7 +74,7 @@ class Problem:
 
     Attributes:
         masses: Each row's weight `(R, 1)`, with a mean of about 1.
-        count: Advances the progress bar.
+        count: Advances the progress bar, and says when the time is up.
         guess: An earlier motion of the same particles, from which the search starts.
     """
 
@@ -83,7 +83,7 @@ class Problem:
     routes: InitialGuess | None
     curves: BezierCurves
     masses: Tensor
-    count: Callable[[int], object]
+    count: Progress
     waivers: Waivers
     guess: Motion | None = None
 
@@ -125,7 +125,7 @@ def solve(problem: Problem, attempts: int = 3) -> tuple[Motion, list[Certificate
         if attempt.is_local and not all_hold(certificates) and (found := attempt.unimproved()):
             return found
         is_finest = 4 * rows * knots * states > _MOST_VALUES or knots >= most
-        if all_hold(certificates) or is_finest or attempt.is_hopeless:
+        if all_hold(certificates) or is_finest or attempt.is_hopeless or problem.count.is_late:
             break
         knots *= 2
     return bent, certificates
@@ -167,7 +167,8 @@ def short_search(problem: Problem) -> list[tuple[Gauge, int]]:
 def _knots(problem: Problem) -> tuple[int, int]:
     """How many knots to begin with, and the most."""
     motion, routes = problem.motion, problem.routes
-    knots = max(8 if len(problem.masses) > 128 else 16, 6 * len(motion.boundary_conditions))
+    fewest, each_leg = (8, 4) if len(problem.masses) > 128 else (16, 6)
+    knots = max(fewest, each_leg * len(motion.boundary_conditions))
     if routes is not None and routes.corners:
         queue = routes.crowd(problem.separation) // 2 if problem.separation else 0
         knots = max(knots, routes.knots(motion), min(queue, 96))
@@ -274,6 +275,8 @@ class _Attempt:
                     return motion, certificates
                 self._back_off_further(certificates)
             elif not self._stiffen(shortfalls):
+                break
+            if self.problem.count.is_late:
                 break
             shortfalls = [term.shortfall for term in self.terms]
             self._descend(descent)

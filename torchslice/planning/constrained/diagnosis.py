@@ -90,9 +90,10 @@ def broken_boundaries(
     motion: Motion, gauges: list[Gauge], curves: BezierCurves
 ) -> Iterator[Obstruction]:
     """The starts and goals that break a constraint."""
-    begins = motion.system.plan_start
-    conditions = (*whole_state(begins, motion.starts.shape[-1]), *motion.boundary_conditions)
-    places = {conditions[-1].time: "goal", begins: "start"}
+    system, n = motion.system, motion.starts.shape[-1]
+    conditions = (*whole_state(system.plan_start, n), *motion.boundary_conditions)
+    begins = (system.whole or system).plan_start
+    places = {(system.whole or system).horizon: "goal", begins: "start"}
     for stop, ((time, given), x) in enumerate(zip(conditions, curves.stops, strict=True)):
         place, law = places.get(time, "keyframe goal"), "source" if time == begins else "target"
         for gauge in (gauge for gauge in gauges if gauge.applies_at(time)):
@@ -118,6 +119,9 @@ def broken_boundaries(
                         f"the {place}s of {particle(first + i, motion, first + j)}, at t = "
                         f"{time:g}, are only {gap:.9g} apart, nearer than {gauge.name}. Space the "
                         f"{law} wider, or lower the separation"
+                    ) + (
+                        ". If it has fewer places than particles, pass spares=True"
+                        * (gap == 0 and law == "target")
                     )
                     yield Obstruction(cause, gauge, stop, _crowded_rows(clouds, least, rounding))
             elif len(rows := (gauge.slack(points) < -rounding).nonzero()[:, 0]):
@@ -192,7 +196,8 @@ def too_little_time(
         broken = _beyond_limits(few, motion)
     else:
         broken = _broken(few, motion, attempts=2)
-    if not (broken := [(gauge, row) for gauge, row in broken if gauge.shape == "concave"]):
+    broken = [(gauge, row) for gauge, row in broken if gauge.shape == "concave"]
+    if not broken or problem.count.is_late:  # A search that was cut short proves nothing.
         return None
     # A plan that exceeds a speed can still be flown, unlike one that exceeds its input or a bound.
     states = motion.starts.shape[-1]
@@ -208,10 +213,18 @@ def _advice_on_time(few: Problem, motion: Motion, gauge: Gauge, who: str) -> str
     cause = f"{who} {fails} its goal within {gauge.name} by t = {horizon:g}"
     if motion.system.stretched(1.0) is None:
         return f"{cause}. Give the system a longer horizon, or loosen the limits"
-    if (factor := _enough_time(few, motion)) is None:
+    factor = _enough_time(few, motion)
+    if few.count.is_late:
+        return f"{cause}. Give it more time, or loosen the limits"
+    if factor is None:
         remedy = "Loosen the limits, or bring the target nearer"
         return f"{cause}, nor in the longer times that were tried. {remedy}"
-    longer = _rounded_up(horizon * factor * _SPARE)
+    start = motion.system.plan_start
+    if motion.system.whole is not None:
+        duration = _rounded_up((horizon - start) * factor * _SPARE)
+        remedy = f"Give the flight from t = {start:g} to {horizon:g} a duration of {duration:g}"
+        return f"there is too little time: {cause}. {remedy}, or loosen the limit"
+    longer = _rounded_up(start + (horizon - start) * factor * _SPARE)
     wanted = f"horizon={longer:g}"
     if (steps := motion.system.sample_times) is not None:
         count = math.ceil(longer / steps[1] - 1e-9)
@@ -262,7 +275,7 @@ def _broken(problem: Problem, motion: Motion, attempts: int = 1) -> list[tuple[G
 
 
 def _enough_time(problem: Problem, motion: Motion) -> float | None:
-    """A factor of the horizon that does; for a linear plant, within 8 % of the least."""
+    """A factor of the duration that does; for a linear plant, within 8 % of the least."""
     rows = torch.arange(len(motion.starts), device=motion.starts.device)
 
     def does(factor: float) -> bool:

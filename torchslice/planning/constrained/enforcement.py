@@ -8,18 +8,17 @@ Every other constraint is still enforced, and the certificates that a user sees 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+import math
+from dataclasses import replace
 
 import torch
-from torch import Tensor
 
-from torchslice._core.checks import ConstraintWarning
+from torchslice._core.progress import Progress
 from torchslice._core.shards import Shards
 from torchslice.constraints.base import Constraint
 from torchslice.constraints.gauge import Gauge, own_gradients
 from torchslice.constraints.limits import convex_limits
+from torchslice.control.equilibrium import HeldMotion
 from torchslice.control.motion import Motion
 from torchslice.control.system import System
 from torchslice.laws.cloud import Cloud
@@ -33,11 +32,11 @@ from torchslice.planning.constrained.augmented_lagrangian import (
 )
 from torchslice.planning.constrained.certification.bezier import BezierCurves
 from torchslice.planning.constrained.certification.branch_and_bound import Certificate
-from torchslice.planning.constrained.certification.sampled_slack import slacks_at
+from torchslice.planning.constrained.outcome import Outcome, joined_causes
 from torchslice.planning.constrained.routes.free_space import FreeSpace
 from torchslice.planning.constrained.routes.initial_guess import InitialGuess
 from torchslice.planning.constrained.waivers import Waivers
-from torchslice.slicing.verdict import warn_user
+from torchslice.planning.constrained.windows import enforce_in_windows, needs_windows
 
 # The least weight of a particle, over the mean. A lighter one would be thrown about for no gain.
 _LIGHTEST = 0.05
@@ -48,59 +47,8 @@ _MOST_STATES = 128
 _SMALL_UPSET = 0.1
 
 
-class Feasibility(NamedTuple):
-    margins: Tensor  # (..., C)
-    fault: str | None
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """A motion, a certificate for each constraint, and why the request is impossible, if it is.
-
-    Attributes:
-        keeps_the_rest: Whether every constraint holds wherever that is not known to be impossible.
-    """
-
-    motion: Motion
-    certificates: list[Certificate]
-    cause: str | None = None
-    keeps_the_rest: bool = False
-
-    def fault(self) -> str | None:
-        """What to tell the user, unless every constraint holds."""
-        broken = [
-            diagnosis.breach(each, self.motion) for each in self.certificates if not each.holds
-        ]
-        if not broken:
-            return None
-        breaches = "; ".join(broken[:4]) + (f"; and {len(broken) - 4} more" * (len(broken) > 4))
-        if self.cause is not None:
-            rest = ". Apart from what is impossible, the plan keeps every constraint"
-            return f"{self.cause}. In this plan, {breaches}{rest * self.keeps_the_rest}"
-        return (
-            f"{breaches}. The search is local, and found no better: give it a longer horizon, "
-            "looser limits or wider gaps"
-        )
-
-    def judge(self, times: Tensor, like: Tensor) -> Feasibility:
-        """Warn of what is broken. The user gets the states at `times`, in the dtype of `like`."""
-        batch, dtype = self.motion.starts.shape[:-2], like.dtype
-        if not self.certificates:
-            return Feasibility(like.new_zeros(*batch, 0), None)
-        margins = torch.stack([each.margins for each in self.certificates], -1)
-        if (fault := self.fault()) is None and dtype != torch.float64:
-            with torch.no_grad():
-                margins, fault = _after_rounding(self, margins, times, dtype)
-        if fault is not None:
-            warn_user(f"The plan is not feasible: {fault}.", ConstraintWarning)
-        return Feasibility(margins.reshape(*batch, -1).to(dtype), fault)
-
-
 class Enforcer:
-    """The constraints of one plan. They are checked against the system before any work is done.
-
-    `count(steps)` advances the progress bar.
-    """
+    """The constraints of one plan. They are checked against the system before any work is done."""
 
     def __init__(
         self,
@@ -108,7 +56,7 @@ class Enforcer:
         system: System,
         source: Cloud,
         shards: Shards,
-        count: Callable[[int], object],
+        count: Progress,
     ) -> None:
         if constraints and shards.group is not None:
             raise ValueError(
@@ -120,26 +68,65 @@ class Enforcer:
         sizes = source.dimension, system.input_count(source.points)
         self.source, self.count = source, count
         precision = torch.finfo(source.points.dtype).eps
-        self._gauges = [replace(_gauge(each, *sizes), precision=precision) for each in constraints]
-        self.gauges = [gauge.within(system.plan_start, system.horizon) for gauge in self._gauges]
+        self.gauges = [replace(_gauge(each, *sizes), precision=precision) for each in constraints]
+
+    def gauges_of(self, system: System) -> list[Gauge]:
+        """As they apply over the system's times."""
+        return [gauge.within(system.plan_start, system.horizon) for gauge in self.gauges]
+
+    def limited(self, system: System) -> System:
+        """The system with the convex limits inside its solver, if that takes them."""
+        always = [gauge for gauge in self.gauges_of(system) if gauge.during is None]
+        width = self.source.dimension + system.input_count(self.source.points)
+        return system.trajectory_solver().within(convex_limits(always, width))
 
     def enforce(self, motion: Motion, guess: Motion | None = None) -> Outcome:
         """The motion to the same goals that keeps the constraints, if one is found."""
         if not self.gauges:
             return Outcome(motion, [])
-        if motion.control(motion.system.plan_start).requires_grad:
+        if any(
+            each.control(each.system.plan_start).requires_grad
+            for each in motion.parts_until(math.inf)
+        ):
             raise ValueError(
                 "Gradients do not pass through constraints. Steer under torch.no_grad(), or detach "
                 "the source, the target and the system's parameters."
             )
-        rows = motion.starts.shape[:-1]
-        masses = self.source.probabilities.detach().double().expand(rows) * rows[-1]
         with own_gradients():
-            masses = masses.clamp_min(_LIGHTEST).reshape(-1, 1)
-            waivers, curves = Waivers(motion, may_add=guess is not None), BezierCurves.of(motion)
-            return _constrain(
-                Problem(motion, self.gauges, None, curves, masses, self.count, waivers, guess)
+            if not needs_windows(motion):
+                return self._enforce(motion, guess)
+            return self.as_given(enforce_in_windows(motion, self._enforce, self.certify))
+
+    def certify(self, motion: Motion) -> Outcome:
+        """Check a motion, and leave it as it is."""
+        with own_gradients():
+            return Outcome(
+                motion, certify(motion, self.gauges_of(motion.system)) if self.gauges else []
             )
+
+    def as_given(self, outcome: Outcome) -> Outcome:
+        """An outcome that was joined from windows, for the constraints over all times."""
+        for certificate, gauge in zip(outcome.certificates, self.gauges, strict=True):
+            certificate.gauge = gauge
+        return outcome
+
+    def _enforce(self, motion: Motion, guess: Motion | None = None) -> Outcome:
+        system, rows = motion.system, motion.starts.shape[:-1]
+        self.count.describe(
+            f"constraints at t = {system.plan_start:g} of {(system.whole or system).horizon:g}"
+        )
+        masses = self.source.probabilities.detach().double().expand(rows) * rows[-1]
+        masses, gauges = masses.clamp_min(_LIGHTEST).reshape(-1, 1), self.gauges_of(system)
+        waivers, curves = Waivers(motion, may_add=guess is not None), BezierCurves.of(motion)
+        outcome = _constrain(
+            Problem(motion, gauges, None, curves, masses, self.count, waivers, guess)
+        )
+        if self.count.is_late and outcome.fault() is not None and not outcome.keeps_the_rest:
+            late = (
+                f"the search was stopped by time_limit={self.count.time_limit:g}. Raise that limit"
+            )
+            return replace(outcome, cause=joined_causes([outcome.cause, late]))
+        return outcome
 
 
 def _constrain(problem: Problem) -> Outcome:
@@ -153,7 +140,9 @@ def _constrain(problem: Problem) -> Outcome:
     if (certificates := _certificates_if_all_hold(problem)) is not None:
         return _outcome(problem, motion, certificates, causes)
     if cause := _why_rigid(motion):
-        return Outcome(motion, _certify_free(problem, gauges), _joined([*causes[:2], cause]))
+        return Outcome(motion, _certify_free(problem, gauges), joined_causes([*causes[:2], cause]))
+    if problem.count.is_late:
+        return Outcome(motion, _certify_free(problem, gauges), joined_causes(causes) or None)
     has_walls = any(gauge.kind == "wall" for gauge in gauges)
     space = FreeSpace(gauges, problem.curves.ranges) if has_walls else None
     if problem.guess is not None and _is_small_upset(problem, problem.guess):
@@ -192,7 +181,10 @@ def _outcome(
     """From certificates that were made under the waivers."""
     if not problem.waivers:
         return Outcome(motion, certificates, keeps_the_rest=all_hold(certificates))
-    cause = _joined(causes) or "some particles start too near a constraint, or too fast, to keep it"
+    cause = (
+        joined_causes(causes)
+        or "some particles start too near a constraint, or too fast, to keep it"
+    )
     return Outcome(motion, certify(motion, problem.gauges), cause, all_hold(certificates))
 
 
@@ -203,7 +195,10 @@ def _without(obstruction: diagnosis.Obstruction, problem: Problem) -> Outcome:
     rest = _constrain(replace(problem, gauges=others, routes=None, waivers=waivers))
     certificates = certify(rest.motion, problem.gauges)
     return Outcome(
-        rest.motion, certificates, _joined([obstruction.cause, rest.cause]), rest.keeps_the_rest
+        rest.motion,
+        certificates,
+        joined_causes([obstruction.cause, rest.cause]),
+        rest.keeps_the_rest,
     )
 
 
@@ -212,12 +207,6 @@ def _certify_free(
 ) -> list[Certificate]:
     count = problem.motion.starts.shape[-2]
     return [Certificate(each, problem.curves, count, waivers=waivers) for each in gauges]
-
-
-def _joined(causes: Sequence[str | None]) -> str:
-    named = [cause for cause in causes if cause is not None]
-    more = f". Also, {len(named) - 3} more such requests cannot be met" * (len(named) > 3)
-    return ". Also, ".join(named[:3]) + more
 
 
 def _certificates_if_all_hold(problem: Problem) -> list[Certificate] | None:
@@ -231,6 +220,9 @@ def _certificates_if_all_hold(problem: Problem) -> list[Certificate] | None:
 
 
 def _why_rigid(motion: Motion) -> str | None:
+    if isinstance(motion, HeldMotion):
+        start, end = motion.system.plan_start, motion.system.horizon
+        return f"from t = {start:g} to {end:g} the formation is held, so it cannot give way"
     if (states := motion.starts.shape[-1]) > _MOST_STATES:
         return f"paths are bent in at most {_MOST_STATES} states, and these have {states}"
     return motion.system.trajectory_solver().why_rigid(motion)
@@ -247,23 +239,3 @@ def _is_small_upset(problem: Problem, guess: Motion) -> bool:
 @own_gradients()
 def _gauge(constraint: Constraint, states: int, inputs: int) -> Gauge:
     return constraint.gauge(states, inputs)
-
-
-def _after_rounding(
-    outcome: Outcome, margins: Tensor, times: Tensor, dtype: torch.dtype
-) -> tuple[Tensor, str | None]:
-    """Judge the states as the user gets them, wherever their rounding could use up a margin."""
-    margins, fault, motion = margins.clone(), None, outcome.motion
-    for index, certificate in enumerate(outcome.certificates):
-        gauge = certificate.gauge
-        shift = 2 * torch.finfo(dtype).eps * certificate.magnitude * (gauge.lipschitz or torch.inf)
-        if (margins[:, index] > shift).all():
-            continue
-        least = slacks_at(motion, gauge, times, dtype).amin(0)
-        if (is_broken := least < -certificate.rounding).any():
-            margins[:, index] = least.where(is_broken, margins[:, index])
-            fault = (
-                f"it respects {gauge.name}, but its states break it by {-least.min():.3g} once "
-                f"they are rounded to {dtype}. Pass float64 points"
-            )
-    return margins, fault

@@ -153,6 +153,6 @@ def _iterate(
             settled=done or taken >= _SETTLED,
             stalled=done or (taken >= _FIRST_STALL_CHECK and holds(stalled)),
         )
-        if done:
+        if done or task.count.is_late:
             break
     return plan

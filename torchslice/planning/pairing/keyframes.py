@@ -13,6 +13,7 @@ from __future__ import annotations
 
 from copy import copy
 from dataclasses import replace
+from itertools import takewhile
 
 import torch
 from torch import Tensor
@@ -47,7 +48,8 @@ def pair_across_keyframes(plan: Plan) -> Plan:
         if (energy := float(whole.square().sum())) > (1 - _WORTHWHILE) * spent:
             break
         spent = energy
-        for subset in subsets:
+        for subset in takewhile(lambda _: not task.count.is_late, subsets):
+            task.count(1)
             own = torch.stack([frames[j].goals.detach() @ effects[j] for j in subset]).sum(0)
             rest = whole - own
             order = match(*_shared_part(-rest, own))
