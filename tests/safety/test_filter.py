@@ -12,7 +12,15 @@ from scipy.optimize import minimize
 from scipy.spatial.distance import cdist, pdist
 
 import torchslice as ts
-from torchslice.constraints import Bounds, Constraint, InputLimit, Obstacle, Separation, StateLimit
+from torchslice.constraints import (
+    Bounds,
+    Constraint,
+    InputBounds,
+    InputLimit,
+    Obstacle,
+    Separation,
+    StateLimit,
+)
 from torchslice.safety import backends
 from torchslice.transport import hooks
 
@@ -190,6 +198,27 @@ def test_a_drone_rests_on_the_floor_slides_and_takes_off(dtype):
     assert torch.equal(result[:3], u[:3])
     assert result[3].tolist() == pytest.approx([0, 0, 9.81], abs=1e-4)
     assert not safe.unsafe.any()
+
+
+@pytest.mark.parametrize("high", [np.array([5.0, 2, 13]), np.inf])
+def test_a_box_of_inputs_may_be_off_centre_or_open(high):
+    low = np.array([-2.0, -4, 1])
+    constraints = [InputBounds(low, high), Separation(0.5, [0, 1, 2]), Bounds(-1.4, None, [2])]
+    places, _, inputs, flags = fly(
+        compiled(drones(), constraints, 0.2),
+        crowd(3),
+        lambda k, p, v: 30 * toward(p, np.array([0, 0, -3])),
+        25,
+        0.1,
+        order=2,
+        drift=GRAVITY,
+        push=lambda p: np.array([0, 0, -0.2]),
+    )
+    assert ((low <= inputs) & (inputs <= high)).all()
+    assert (inputs - low).min() < 1e-6
+    assert -1.4 <= places[..., 2].min() < -1.3
+    assert 0.5 <= min(pdist(each).min() for each in places) < 0.6
+    assert not flags
 
 
 def test_an_input_with_an_open_side_passes_however_large():
@@ -374,6 +403,7 @@ class Mine(Constraint):
         (chain(2, 2), [Separation(1.0)], r"Separation\(1\).*states=\[0, 1\]"),
         (chain(2, 2), [StateLimit(1.0)], r"StateLimit\(1\).*mixes"),
         (drones(), [InputLimit(9.0)], r"stop under InputLimit\(9\)"),
+        (chain(2, 1), [InputBounds(0.0)], "stop under InputBounds"),
         (chain(2, 1), [Bounds(1.0, 2.0, [1])], "stop under Bounds"),
     ],
 )
