@@ -116,3 +116,25 @@ def test_a_bad_ellipsoid_is_refused():
         Separation([1, 0, 1])
     with pytest.raises(ValueError, match=r"has 3 coordinates, but reads 6.*states=\[0, 1, 2\]"):
         ts.steer(torch.eye(6), torch.eye(6), DRONES, constraints=[Separation(AXES)])
+
+
+@pytest.mark.parametrize("backend", ["torch", "numba"])
+def test_the_filter_keeps_an_ellipsoid(backend):
+    safe = ts.SafetyFilter(None, [Separation(AXES), InputLimit(2)], backend=backend)
+    x = torch.tensor(np.indices((2, 2, 2)).reshape(3, -1).T * [1, 1, 2.0]) + 0.1 * torch.rand(8, 3)
+    gaps = []
+    for k in range(25):
+        u = safe(0.1 * k, x, 3 * (0.7 - x), step=0.1)
+        gaps += [pdist((x + part * u).numpy() / AXES).min() for part in (0.05, 0.1)]
+        x = x + 0.1 * u
+        assert not safe.unsafe.any()
+    assert 1 - 1e-9 < min(gaps) < 1.02
+    assert pdist(x).min() < 0.6  # and not the ball round it
+
+
+def test_the_filter_keeps_a_rule_only_in_its_time():
+    safe = ts.SafetyFilter(None, [Bounds(high=1.0, during=(1, 2))])
+    x, u = torch.tensor([[0.9], [1.5]]), torch.ones(2, 1)
+    for t, first, flags in (0.5, 1, False), (0.75, 0.2, True), (2.25, 1, False):
+        assert safe(t, x, u, step=0.5)[0].item() == pytest.approx(first, abs=1e-4)
+        assert safe.unsafe.tolist() == [False, flags]

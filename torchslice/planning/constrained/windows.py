@@ -77,7 +77,7 @@ def _window(ahead: BoundaryConditions, states: int) -> tuple[int, int]:
 
 
 def _rejoining(motion: Motion, done: list[Outcome], conditions: BoundaryConditions) -> Motion:
-    """The cheapest motion on from what is `done`, to the whole state that `motion` has at its end."""
+    """The cheapest motion on from what is `done`, to the whole state that `motion` has then."""
     start = done[-1].motion.system.horizon if done else motion.system.plan_start
     x, end = (done[-1].motion if done else motion).state(start), conditions[-1].time
     given = (*conditions[:-1], *whole_state(end, x.shape[-1]))
