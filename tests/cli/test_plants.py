@@ -101,3 +101,20 @@ def test_a_vehicle_cruises_at_the_known_energy(steer, system, start, goal, energ
 def test_mistakes_are_named(refused, config, message):
     write(config, a="x,v\n0,0", b="x,v\n1,0", k="1.5,2.5")
     assert message in refused(*STEER)
+
+
+def test_a_show_holds_returns_to_its_pads_and_has_spares(steer):
+    config = "system: {horizon: 4}\nsteps: 4\nspares: true\npaired: true\ntime_limit: 600\n"
+    config += "keyframes: [{time: 1, until: 2, file: k.csv}]\n"
+    config += "constraints: [{separation: [1, 2], during: [0, 2]}]"
+    stored, summary, _ = steer(config, a="x,y\n0,0\n9,0", k="x,y\n1,1", b="x,y\n9,0\n0,0")
+    np.testing.assert_allclose(stored["states"][1:3], [[[1, 1], [9, 0]]] * 2, atol=1e-9)
+    np.testing.assert_allclose(stored["states"][-1], [[9, 0], [0, 0]], atol=1e-9)
+    assert summary["margins"][0]["constraint"] == "Separation([1, 2], during=(0, 2))"
+
+
+def test_a_spare_has_no_row_of_the_target(steer):
+    stored, summary, _ = steer("spares: true", a="x\n9\n0", b="x\n1", draw=True)
+    assert stored["assignment"].tolist() == [-1, 0]
+    assert (summary["initial_distance"], summary["final_distance"]) == pytest.approx((1, 0))
+    assert Path("out/assignment.csv").read_text().split()[1:] == ["1,", "2,1"]

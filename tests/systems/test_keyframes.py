@@ -158,6 +158,7 @@ def test_detours_leave_the_pins_alone_and_add_their_squares(samples):
 
 
 POINT = torch.zeros(1, 4)
+UNCUT = ts.Keyframes(dict.fromkeys(range(1, 400), ts.Marginal(POINT[:, :1], [0])))
 
 
 @pytest.mark.parametrize(
@@ -166,7 +167,10 @@ POINT = torch.zeros(1, 4)
         (lambda: ts.Marginal(places(), [0]), "each of the law's 2 columns"),
         (lambda: ts.Marginal(places(), [1, 1]), "a different state"),
         (lambda: ts.Marginal(flight(), [0]), "use Keyframes"),
-        (lambda: ts.steer(POINT, ts.Keyframes(dict.fromkeys(range(1, 200), POINT))), "at most 317"),
+        (
+            lambda: ts.steer(POINT, UNCUT, ts.NonlinearSystem(lambda t, x, u: u, 2, 2, 399)),
+            "at most 223",
+        ),
         (lambda: ts.Keyframes({}), "an empty dict"),
         (lambda: ts.Keyframes({0: POINT}), "the source stands at 0"),
         (lambda: ts.steer(POINT, ts.Marginal(places(1), [0, 4]), CHAIN), "names state 4"),

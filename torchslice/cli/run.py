@@ -11,7 +11,7 @@ import numpy as np
 import torch
 
 from torchslice.cli.settings import Settings
-from torchslice.laws.cloud import Cloud
+from torchslice.laws.cloud import Cloud, as_shard
 from torchslice.laws.targets import frames_of
 from torchslice.rollouts.trajectory import Trajectory
 from torchslice.slicing.unseen import unseen_distance
@@ -29,7 +29,12 @@ def roll_out(settings: Settings, source: Cloud, target: Any) -> tuple[Trajectory
         path = rollout(source, target)
     seconds = time.perf_counter() - start
     _, states, last, *_ = frames_of(target, dimension)[-1]
+    last = as_shard(last, "target")
     ends = [source.with_points(points[:, list(states)]) for points in (source.points, path.final)]
+    if path.assignment is not None and (is_placed := path.assignment >= 0).logical_not().any():
+        ends = [
+            Cloud(each.points[is_placed]) for each in ends
+        ]  # Spares have no part in the target.
     initial, final = distances(ends, last, settings.seed)
     (energy,) = _finite([float(path.energy)])
     planned = path.converged is not None

@@ -31,7 +31,7 @@ def save(
     arrays: dict[str, Any] = {key: tensor.numpy(force=True) for key, tensor in tensors.items()}
     if path.assignment is not None:
         taken = path.assignment.numpy(force=True)
-        arrays["assignment"] = taken if target_rows is None else target_rows[taken]
+        arrays["assignment"] = taken if target_rows is None else _file_rows(taken, target_rows)
     if names:
         arrays["columns"] = np.array(names)
     np.savez(folder / "trajectory.npz", version=RUN.version, **arrays)
@@ -41,12 +41,18 @@ def save(
     (folder / "summary.json").write_text(text + "\n")
 
 
+def _file_rows(assignment: np.ndarray, target_rows: np.ndarray) -> np.ndarray:
+    """A spare has no row, and keeps its −1."""
+    return np.where(assignment < 0, -1, target_rows[assignment])
+
+
 def save_assignment(
     folder: Path, path: Trajectory, source_rows: np.ndarray, target_rows: np.ndarray
 ) -> None:
     """Rows of both files, counted from 1. With no landing it is empty, to replace an old one."""
     lines = ["source_row,target_row"]
     if path.assignment is not None:
-        taken = target_rows[path.assignment.numpy(force=True)]
-        lines += map("{},{}".format, (source_rows + 1).tolist(), (taken + 1).tolist())
+        taken = _file_rows(path.assignment.numpy(force=True), target_rows)
+        cells = (row or "" for row in (taken + 1).tolist())
+        lines += map("{},{}".format, (source_rows + 1).tolist(), cells)
     (folder / ASSIGNMENT).write_text("\n".join(lines) + "\n")

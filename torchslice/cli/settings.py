@@ -48,6 +48,10 @@ SCHEMA = {
         choice("auto", "true", "false"),
         "end each point on a row of TARGET (default: auto, if the counts are equal)",
     ),
+    "spares": Key(
+        choice("true", "false"), "in a target of fewer rows, fill each once and let the rest wait"
+    ),
+    "time_limit": Key(positive, "the seconds after which a plan's searches stop"),
     "tolerance": Key(positive, "the share of the distance that a plan may leave"),
     "max_iterations": Key(integer(1, 10**9), "the most iterations of a plan"),
 }
@@ -69,6 +73,9 @@ class Settings:
     gain: str | None = None
     gain_value: float | None = None
     land: str | None = None
+    paired: str | None = None
+    spares: str | None = None
+    time_limit: float | None = None
     tolerance: float | None = None
     max_iterations: int | None = None
     path: Path | None = field(default=None, compare=False)
@@ -126,6 +133,7 @@ class Settings:
             common |= {key: value for key, value in stopping.items() if value is not None}
             constraints = build_constraints(self.constraints, self.path)
             common["land"] = {"true": True, "false": False}.get(self.land or "", "auto")
+            common |= {"spares": self.spares == "true", "time_limit": self.time_limit}
             return PlannedRollout(system, discrepancy, constraints=constraints, **common)
         gain = getattr(gains, _GAINS[self.gain or "dimension_scaled"])
         controller = SlicedControllerLayer(
@@ -140,7 +148,15 @@ class Settings:
         for key in (
             ["gain", "gain_value"]
             if planned
-            else ["land", "tolerance", "max_iterations", "constraints", *TARGETS]
+            else [
+                "land",
+                "spares",
+                "time_limit",
+                "tolerance",
+                "max_iterations",
+                "constraints",
+                *TARGETS,
+            ]
         ):
             if getattr(self, key) not in (None, []):
                 return f"`rollout: {self.rollout}` has no {key}; remove it or change the rollout"

@@ -44,7 +44,7 @@ def run(args: argparse.Namespace) -> int:
             f"--strict needs a plan's verdict, which `rollout: {settings.rollout}` lacks"
         )
     exports.check_flags(args, settings)
-    source_points, files = read_targets(args, settings.states, settings.keyframes)
+    source_points, files = read_targets(args, settings.states, settings.keyframes, settings.paired)
     numbered = with_state_numbers(
         settings.constraints, lambda word: state_number(word, source_points, args.config)
     )

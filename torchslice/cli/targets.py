@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import argparse
+import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from torchslice.cli import options
-from torchslice.files.config import Key, list_of, positive, section, text
+from torchslice.files.config import Key, choice, list_of, positive, section, text
 from torchslice.files.text import fold
 
 if TYPE_CHECKING:
@@ -17,6 +18,8 @@ if TYPE_CHECKING:
 
 _KEYFRAME = {
     "time": Key(positive, "when the points pass it, before the horizon"),
+    "until": Key(positive, "if they are to stay in it, when they leave"),
+    "paired": Key(choice("true", "false"), "whether row i is the place of SOURCE's row i"),
     "file": Key(text, "its points; a relative path starts at the config's folder"),
     "states": Key(list_of(text), "the states that it gives (default: all)"),
     "columns": Key(list_of(text), "its coordinates, as --target-columns names TARGET's"),
@@ -26,6 +29,7 @@ TARGETS = {
         list_of(text),
         "the states that TARGET gives, counted from 0 or by SOURCE's names; the others end freely",
     ),
+    "paired": Key(choice("true", "false"), "whether TARGET's row i is the goal of SOURCE's row i"),
     "keyframes": Key(list_of(section(_KEYFRAME)), "a list of clouds to pass on the way to TARGET"),
 }
 
@@ -34,6 +38,8 @@ class TargetFile(NamedTuple):
     time: float | None  # None for TARGET, which is at the horizon
     states: list[int] | None
     points: Points
+    until: float | None = None
+    is_paired: bool = False
 
 
 def keyframes_conflict(keyframes: list[dict[str, Any]]) -> str | None:
@@ -41,25 +47,35 @@ def keyframes_conflict(keyframes: list[dict[str, Any]]) -> str | None:
         return "each of `keyframes` needs a `time` and a `file`"
     if len({keyframe["time"] for keyframe in keyframes}) < len(keyframes):
         return "two `keyframes` have the same `time`"
+    if any(keyframe.get("until", math.inf) <= keyframe["time"] for keyframe in keyframes):
+        return "a keyframe's `until` must come after its `time`"
     return None
 
 
 def read_targets(
-    args: argparse.Namespace, states: list[str] | None, keyframes: list[dict[str, Any]]
+    args: argparse.Namespace,
+    states: list[str] | None,
+    keyframes: list[dict[str, Any]],
+    paired: str | None,
 ) -> tuple[Points, list[TargetFile]]:
     """The source, and the keyframes' files followed by TARGET."""
     from torchslice.files.points import select
 
     if states is None and not keyframes:
         source, target = options.read_points(args)
-        return source, [TargetFile(None, None, target)]
+        return source, [TargetFile(None, None, target, is_paired=paired == "true")]
     tables = [options.read_table(Path(each["file"]), args) for each in keyframes]
     tables.append(options.read_table(args.target, args))
     table = options.read_table(args.source, args)
     elsewhere = args.weights and any(each.find(args.weights) is not None for each in tables)
     lacks_weights = elsewhere and table.find(args.weights) is None
     source = select(table, args.columns, None if lacks_weights else args.weights)
-    last = {"states": states, "columns": args.target_columns, "weights": args.target_weights}
+    last = {
+        "states": states,
+        "columns": args.target_columns,
+        "weights": args.target_weights,
+        "paired": paired,
+    }
     files = [
         _target_file(source, table, each, args)
         for table, each in zip(tables, [*keyframes, last], strict=True)
@@ -87,7 +103,9 @@ def _target_file(
             f"{table.path} has {len(points.coordinates)} coordinates, but must give "
             f"{len(wanted)} states; say which it gives with `states`, or choose its columns"
         )
-    return TargetFile(given.get("time"), states, points)
+    return TargetFile(
+        given.get("time"), states, points, given.get("until"), given.get("paired") == "true"
+    )
 
 
 def state_number(word: str, source: Points, config: Path) -> int:
@@ -101,14 +119,16 @@ def state_number(word: str, source: Points, config: Path) -> int:
 
 
 def build_target(files: list[TargetFile], clouds: list[Cloud], horizon: float) -> Any:
-    from torchslice.laws.targets import Keyframes, Marginal
+    from torchslice.laws.targets import Keyframes, Marginal, Paired
 
-    targets = {}
+    targets: dict[Any, Any] = {}
     for file, cloud in zip(files, clouds, strict=True):
-        if file.time is not None and file.time >= horizon:
+        if file.time is not None and (end := file.until or file.time) >= horizon:
             raise ValueError(
-                f"the keyframe at {file.time:g} is not before the horizon, {horizon:g}, at which "
+                f"the keyframe at {end:g} is not before the horizon, {horizon:g}, at which "
                 "TARGET stands; set a later `horizon` in `system`"
             )
-        targets[file.time or horizon] = Marginal(cloud, file.states) if file.states else cloud
+        law = Paired(cloud.points) if file.is_paired else cloud
+        key = (file.time, file.until) if file.until else file.time or horizon
+        targets[key] = Marginal(law, file.states) if file.states else law
     return Keyframes(targets) if len(targets) > 1 else targets[horizon]
