@@ -6,6 +6,7 @@ import torch
 from scipy.integrate import solve_ivp
 
 import torchslice as ts
+from torchslice._core.progress import Progress
 from torchslice._core.shards import Shards
 from torchslice.constraints import InputLimit, Obstacle
 from torchslice.control.boundary import BoundaryCondition, whole_state
@@ -87,7 +88,7 @@ KEYFRAMES = (BoundaryCondition(0.5, (0,)), BoundaryCondition(1.4, (0,)), *whole_
 
 
 def resumed(motion, t, x, constraints=()):
-    enforcer = Enforcer(list(constraints), motion.system, ts.Cloud(x), Shards(), lambda steps: None)
+    enforcer = Enforcer(list(constraints), motion.system, ts.Cloud(x), Shards(), Progress())
     return resume(motion, t, x, enforcer)
 
 

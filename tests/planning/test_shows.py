@@ -199,7 +199,7 @@ def test_spares_stay_where_they_are_in_each_member_of_a_batch():
     assert path.assignment.tolist() == [[0, -1], [-1, 0]]
 
 
-@pytest.mark.parametrize("ticks", [0.5, 6])
+@pytest.mark.parametrize("ticks", [0.5, 2.5])
 def test_a_time_limit_gives_the_plan_so_far_and_an_honest_verdict(monkeypatch, ticks):
     clock = count()  # each look at it takes a second
     monkeypatch.setattr(progress, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))

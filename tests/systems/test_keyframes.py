@@ -168,7 +168,7 @@ UNCUT = ts.Keyframes(dict.fromkeys(range(1, 400), ts.Marginal(POINT[:, :1], [0])
         (lambda: ts.Marginal(places(), [1, 1]), "a different state"),
         (lambda: ts.Marginal(flight(), [0]), "use Keyframes"),
         (
-            lambda: ts.steer(POINT, UNCUT, ts.NonlinearSystem(lambda t, x, u: u, 2, 2, 399)),
+            lambda: ts.steer(POINT, UNCUT, ts.NonlinearSystem(lambda t, x, u: u, 4, 4, 399)),
             "at most 223",
         ),
         (lambda: ts.Keyframes({}), "an empty dict"),
