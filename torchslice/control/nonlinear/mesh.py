@@ -30,6 +30,7 @@ _COARSE = 3e-5
 _MOST_SUBSTEPS, _ENOUGH_STEPS = 16, 128
 # The share of the energy that twice as many pieces must save, to be worth twice the time.
 _WORTHWHILE = 0.02
+_TRIAL = 24  # the steps in which they must show it; a gain that takes more is seldom large
 # They are not even tried for an input whose corners hold less than this share of its energy.
 _SMOOTH = 2e-3
 # Nor are they tried for a row that has not arrived, unless its violation is below this.
@@ -46,7 +47,10 @@ def settle(program: Program, starts: Tensor, values: Tensor, found: Found) -> Pr
         if not len(rows := rows[~(errors < _COARSE)]):
             break
         program = Program(finer, program.limits)
-        found.put(rows, search_near(program, starts[rows], values[rows], found.nodes[rows]))
+        old = found.rows(rows)
+        found.put(
+            rows, search_near(program, starts[rows], values[rows], old.nodes, old.multipliers)
+        )
         rows = rows[found.costs[rows].isfinite()]
     if len(rows := (found.costs.isfinite() & ~found.is_stationary).nonzero()[:, 0]):
         _descend_again(program, found, rows)
@@ -61,14 +65,23 @@ def adapt(program: Program, starts: Tensor, values: Tensor, found: Found) -> tup
         finer, nodes, multipliers = _halved(program, found)
         arrived = found.costs.isfinite()
         softness = torch.full_like(found.costs, WARM).where(arrived, NEAR)
-        other = descend(finer, nodes, softness, multipliers.where(each_row(arrived), 0))
+        other = descend(
+            finer, nodes, softness, multipliers.where(each_row(arrived), 0), iterations=_TRIAL
+        )
+        # Settling can hardly lower the energy, so it is spared a mesh that has already lost.
+        if not _is_better(other, found):
+            break
         finer = settle(finer, starts, values, other)
-        more = other.costs.isfinite().sum() - arrived.sum()
-        saves = other.costs[arrived].sum() < (1 - _WORTHWHILE) * found.costs[arrived].sum()
-        if not (more > 0 or saves):
+        if not _is_better(other, found):
             break
         program, found = finer, other
     return program, found
+
+
+def _is_better(new: Found, old: Found) -> bool:
+    arrived = old.costs.isfinite()
+    saves = new.costs[arrived].sum() < (1 - _WORTHWHILE) * old.costs[arrived].sum()
+    return bool(saves | (new.costs.isfinite().sum() > arrived.sum()))
 
 
 def _may_refine(shooting: Shooting) -> bool:

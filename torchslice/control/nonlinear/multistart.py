@@ -51,9 +51,15 @@ def search(program: Program, starts: Tensor, values: Tensor, known: Tensor | Non
 
 
 @torch.no_grad()
-def search_near(program: Program, starts: Tensor, values: Tensor, guesses: Tensor) -> Found:
+def search_near(
+    program: Program,
+    starts: Tensor,
+    values: Tensor,
+    guesses: Tensor,
+    multipliers: Tensor | None = None,
+) -> Found:
     """One descent from a warm start, and a multistart only for the rows that it does not serve."""
-    found = descend(program, through(program.shooting, guesses, starts, values), WARM)
+    found = descend(program, through(program.shooting, guesses, starts, values), WARM, multipliers)
     return _retried(program, starts, values, found)
 
 

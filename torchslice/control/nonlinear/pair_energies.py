@@ -31,7 +31,7 @@ from torchslice.control.nonlinear.sqp import NEAR, Found, descend
 Estimate = tuple[NDArray, Callable[[NDArray, NDArray], NDArray]]
 # A proposed pair is solved to this share of its energy, in at most so many steps. That is enough to
 # choose by, and only the chosen pairs are finished.
-_ROUGH, _STEPS = 2e-3, 12
+_ROUGH, _STEPS = 1e-2, 8
 
 
 class PairEnergies:

@@ -91,6 +91,8 @@ def descend(
     unknown = ones * torch.inf
     found = Found(guesses, multipliers, unknown, unknown, ones < 0).clone()
     checked = unknown.clone()  # each row's violation, when it was last tested for progress
+    # A warm start that grew much softer than it began would lose what it knew.
+    softest = (8 * softness * ones).clamp_max(_SOFTEST)
     race = None if problems is None else _Race(problems, ones * iterations)
     for rows in program.chunks(len(guesses)):
         now = _first_iterate(program, rows, found.rows(rows), (softness * ones)[rows])
@@ -110,7 +112,7 @@ def descend(
             found.put(now.rows[is_kept], latest.rows(is_kept))
             _update_penalties(now, step, violation, tolerance)
             if iteration < iterations - _LAST_STEPS:
-                _soften_if_stalled(now, step, violation)
+                _soften_if_stalled(now, step, violation, softest[now.rows])
             going = ~is_done & (now.softness > _STIFFEST) & (now.damping < _MOST_DAMPING)
             if iteration % _PATIENCE == 0:
                 going &= ~_is_infeasible(now, cost, violation, checked[now.rows])
@@ -167,9 +169,9 @@ def _update_penalties(now: Iterate, step: Step, violation: Tensor, tolerance: Te
     now.barrier = (now.barrier / _FALL).where(is_centred, now.barrier)
 
 
-def _soften_if_stalled(now: Iterate, step: Step, violation: Tensor) -> None:
+def _soften_if_stalled(now: Iterate, step: Step, violation: Tensor, softest: Tensor) -> None:
     """Stiff defects make a narrow, curved valley, along which only short steps can go."""
-    is_stalled = step.is_cut & (violation < step.error * now.softness) & (now.softness < _SOFTEST)
+    is_stalled = step.is_cut & (violation < step.error * now.softness) & (now.softness < softest)
     now.softness = (3 * now.softness).where(is_stalled, now.softness)
 
 

@@ -22,7 +22,7 @@ from torchslice.planning.plan import Plan, reordered
 # Up to this many particles, every pair is solved. The work grows with the square of this number.
 _ALL_PAIRS = 32
 # The most rounds of estimates, and the fraction of the energy that two more must save.
-_ROUNDS, _WORTHWHILE = 12, 2e-3
+_ROUNDS, _WORTHWHILE = 12, 4e-3
 # Stands for the cost of a pair that was not reached, in units of the largest that was.
 _UNREACHED = 1e6
 
