@@ -1,6 +1,6 @@
 # Every kind of plant and target.
 version: 1
-parts: [replays, optimality, gusts, picture]
+parts: [replays, optimality, gusts, picture, textbook, speed]
 particles: 500
 paired_particles: 20      # for IPOPT on every pair, and under gusts
 seeds: 3                  # of the replays, which report the worst

@@ -12,11 +12,11 @@ from experiments.plants import parts
 @dataclass(frozen=True)
 class Config:
     parts: list[str]
-    particles: int
-    paired_particles: int
-    seeds: int
-    holds: int
-    seed: int
+    particles: int = 500
+    paired_particles: int = 20
+    seeds: int = 3
+    holds: int = 80
+    seed: int = 100
 
 
 def run(config: Config, out: Path) -> dict[str, Any]:

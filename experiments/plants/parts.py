@@ -16,6 +16,7 @@ import torchslice as ts
 from experiments import figures
 from experiments.plants import references
 from experiments.plants.problems import LINEAR, NONLINEAR, Problem
+from experiments.plants.suite import speed, textbook
 from experiments.runner import print_table
 
 # Of the random pushes on the last state: their standard deviation over a unit of time.
@@ -127,4 +128,4 @@ def picture(config: Any, out: Path) -> None:
     figures.save(figure, out / "plants.png")
 
 
-PARTS = {part.__name__: part for part in (replays, optimality, gusts, picture)}
+PARTS = {part.__name__: part for part in (replays, optimality, gusts, picture, textbook, speed)}

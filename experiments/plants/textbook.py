@@ -236,3 +236,61 @@ DEVELOPED = {
     "unicycle": Trip(unicycle, 5, [0] * 3, [0, 2, 0], [1, 1], [0.5, 0.5, 0.5]),
     "pendulum": Trip(pendulum, 6, [0, 0], [pi, 0], [2], [0.2, 0.2], 0, within(3)),
 }  # fmt: skip
+
+
+def driven_car(M, t, x, u):
+    """The speed and the steering angle are states, and the inputs are their rates."""
+    return [*car(M, t, x, x[3:]), *u]
+
+
+def two_trailers(M, t, x, u):
+    return [*trailer(M, t, x, u), u[0] * M.cos(x[2] - x[3]) * M.sin(x[3] - x[4]) / 4]
+
+
+def dubins_car(M, t, x, u):
+    return [M.cos(x[2]), M.sin(x[2]), u[0]]
+
+
+def rocket(M, t, x, u):
+    """A planar lander of 1,000 kg on the Moon, with a main engine and a torque."""
+    lift = u[0] / 1000
+    return [*x[3:], -lift * M.sin(x[2]), lift * M.cos(x[2]) - 1.62, u[1] / 2000]
+
+
+def tidal_boat(M, t, x, u):
+    """Zermelo's boat, in a current that varies across the channel and in time."""
+    current = 0.8 * M.sin(pi * x[1] / 10) * M.cos(t / 4)
+    return [u[0] * M.cos(x[2]) + current, u[0] * M.sin(x[2]), u[1]]
+
+
+# These were written after the solver was finished, and it was not changed for them.
+HELD_OUT = {
+    "driven car": Trip(
+        driven_car, 15, [0] * 5, [6, -5, pi / 2, 0, 0], [0.5, 0.3], [0.4, 0.4, 0.1], 0,
+        within(1, 0.5), within(inf, inf, inf, 3, 0.6),
+    ),
+    "two trailers, reversing": Trip(two_trailers, 40, [0] * 5, [-25, 3, 0, 0, 0], **_CAR),
+    "Dubins car": Trip(dubins_car, 10, [0] * 3, [4, 1, 0], [0.7], [0.3, 0.3, 0.1], 0, within(1.5)),
+    "pendubot": Trip(
+        lambda M, t, x, u: two_links(M, x, u[0], 0), 3, [0] * 4, [pi, 0, 0, 0], [5], [0.05, 0.05]
+    ),
+    "crane": Trip(
+        cart_pole, 3, [0] * 4, [2, 0, 0, 0], [2], [0.1, 0.01], 0, within(4),
+        within(inf, 0.15, inf, inf),
+    ),
+    "lander": Trip(
+        rocket, 40, [-200, 300, 0, 10, -10, 0], [0] * 6, [500, 20], [10, 10, 0.05, 1, 1], [1620, 0],
+        ([500, -100], [3000, 100]), ([-inf, 0, *[-inf] * 4], [inf] * 6),
+    ),
+    "quadrotor flip": Trip(
+        planar_quadrotor, 2, [0] * 6, padded([0, 0, 2 * pi], 6), [1, 1], [0.2, 0.2], 2.384, (0, 6)
+    ),
+    "boat in a tide": Trip(
+        tidal_boat, 15, [0] * 3, [0, 10, None], [1, 0.3], [0.5, 0.5, 0.2], 0, ([0, -1], [1.5, 1]),
+        reads_time=True,
+    ),
+    "slew with two torques": Trip(
+        lambda M, t, x, u: attitude(M, t, x, [u[0], 0, u[1]]), 60, [0] * 6, padded([0, 0.5], 6),
+        [1, 1], [0.05] * 3,
+    ),
+}  # fmt: skip

@@ -1,0 +1,3 @@
+# Only the textbook problems, beside IPOPT.
+version: 1
+parts: [textbook]
