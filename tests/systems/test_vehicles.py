@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 
 import torchslice as ts
 from experiments.plants import references
-from experiments.plants.textbook import DEVELOPED
+from experiments.plants.textbook import DEVELOPED, HELD_OUT
 from torchslice.constraints import Bounds, InputBounds, InputLimit, Obstacle
 
 # Of multiple shooting in CasADi, on 40 to 60 held inputs. The drag is written with a square root,
@@ -106,6 +106,12 @@ def test_a_bound_on_a_state_holds_between_the_knots():
     path = ts.steer(double([0, 1]), double([0, -1]), mass, constraints=rules, times=50)
     assert path.states[..., 0].max() <= 1 / 9
     assert 8 <= path.energy < 8.1
+
+
+def test_a_lander_may_end_on_its_floor():
+    path = HELD_OUT["lander"].steer(HELD_OUT["lander"].crowd(1))
+    assert (path.converged, path.feasible) == (True, True)
+    assert 0 <= path.final[0, 1] < 1e-3
 
 
 def test_an_angle_goes_the_short_way_round():

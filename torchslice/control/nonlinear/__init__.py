@@ -1,1 +1,1 @@
-"""Minimum-energy control of ẋ = f(t, x, u), by direct single shooting."""
+"""Minimum-energy control of ẋ = f(t, x, u), by direct multiple shooting. Begin with `solver`."""

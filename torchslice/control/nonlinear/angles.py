@@ -1,4 +1,4 @@
-"""States that are equal modulo 2π."""
+"""States that are equal modulo 2π, whose differences are wrapped: d ↦ (d + π) mod 2π − π."""
 
 from __future__ import annotations
 

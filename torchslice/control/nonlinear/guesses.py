@@ -1,4 +1,9 @@
-"""Initial guesses of the nodes. They meet the boundary values, but need not obey the dynamics."""
+"""Initial guesses for multiple shooting: paths that meet the boundary values.
+
+They need not obey the dynamics, since the search closes the defects. A guess is a straight line,
+the user's path, or an earlier solution, to which a random Fourier series may be added. `through`
+then adds the piecewise linear function of time that puts it on the start and the boundary values.
+"""
 
 from __future__ import annotations
 
@@ -21,6 +26,7 @@ def waves(shooting: Shooting, like: Tensor, seed: int, orders: int = 4) -> Tenso
     phases = (knots - knots[0]) / (knots[-1] - knots[0])
     n, order = shooting.system.state_dimension, np.arange(orders + len(shooting.conditions) - 1)
     amounts = rng.standard_normal((len(like), len(order), like.shape[-1]))
+    # The variance of order k falls as 1/(1 + k). Sines leave the states' two ends in place.
     amounts /= np.sqrt((1 + order[:, None]) * (1 / (1 + order)).sum() / 2)
     states = np.sin(np.pi * phases[:, None] * (order + 1)) @ amounts[..., :n]
     inputs = np.cos(np.pi * phases[:, None] * order) @ amounts[..., n:]

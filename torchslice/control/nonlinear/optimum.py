@@ -21,6 +21,9 @@ from torchslice.control.nonlinear.transcription import Shooting
 # An input is only as accurate as the square root of its energy. So gradients need a further
 # descent, with this accuracy and at most so many steps. A few rows get a short one anyway.
 _FOR_GRADIENTS, _POLISH, _POLISHED = (1e-13, 80), (1e-8, 2), 48
+# The share of a state's size by which a goal is moved off a bound. It is more than the projection's
+# miss, and less than what counts as arriving.
+_INSIDE = 1e-6
 # A row that must break the limits needs only to arrive, so it stops at this loose accuracy.
 _ANY = 0.3
 # With no limits, it has not truly arrived if halving the steps uncovers a violation above this.
@@ -66,8 +69,20 @@ def _finish(
             program, old.nodes, WARM, old.multipliers, accuracy=accuracy, iterations=steps
         )
         found.put_arrived(rows, new._replace(is_stationary=old.is_stationary | new.is_stationary))
-    found.nodes[rows] = project_finely(program, found.nodes[rows])
+    found.nodes[rows] = project_finely(program, _off_the_bounds(program, found.nodes[rows]))
     return program.shooting
+
+
+def _off_the_bounds(program: Program, nodes: Tensor) -> Tensor:
+    """Aim just inside a bound that a goal lies on, as in landing, so that no miss breaks it."""
+    if program.limits is None or not program.limits_states:
+        return nodes
+    low, high = program.limits.corners()
+    margins, knots = _INSIDE * program.shooting.scales.sizes, program.shooting.last_knots()
+    goals = nodes[:, knots]
+    shifts = goals.clamp(low + margins, high - margins) - goals
+    nodes[:, knots] += shifts.where(shifts.abs() <= 2 * margins, 0)
+    return nodes
 
 
 @torch.no_grad()

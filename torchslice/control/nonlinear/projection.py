@@ -49,6 +49,7 @@ class _Correction:
 
     def close(self, shooting: Shooting, nodes: Tensor, defects: Tensor) -> tuple[Tensor, Tensor]:
         """The nodes and the defects on these steps, after as many corrections as help."""
+        # A correction that does not help is tried again at a fifth of its length, once.
         program, shares = self.program, torch.ones_like(nodes[:, 0, 0])
         for _ in range(6):
             going = ~(self.misses(defects) + program.violation(defects).sqrt() / 100 <= _MET)

@@ -1,7 +1,7 @@
-"""Time-varying LQR about each particle's own motion, for a nonlinear plant.
+"""The time-varying linear-quadratic regulator (LQR) about each particle's own motion.
 
-The plant under a held input is linearized along the plan, δx⁺ = A δx + B δu + d, where d is what
-holding the input does in place of the planned one. The Riccati recursion then minimizes
+The nonlinear plant under a held input is linearized along the plan, δx⁺ = A δx + B δu + d, where d
+is what holding the input does in place of the planned one. The Riccati recursion then minimizes
 
     Σ |δu|² h + Σ over the boundary conditions of δxᵀ Q δx,
 

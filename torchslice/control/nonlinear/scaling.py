@@ -1,12 +1,14 @@
-"""Find a problem's trim input and its scales, so that a search does not depend on the units.
+"""Automatic scaling: a problem's trim input and its sizes, so that a search ignores the units.
 
-The scales are a fixed point. A straight path from start to goal is shaken by the present scales,
-the plant is linearized along it, and the linear problem is solved. How far its states and inputs
-move gives the next scales. The shaking matters: at rest, a car cannot move sideways in any
-linearization.
+The trim is the least input that holds the plant still: it minimizes |f(x, u)| over u. The sizes s
+are a fixed point. A straight path from start to goal is shaken by s, the plant is linearized along
+it, and the linear problem of least energy is solved. Then
 
-A linearization does not know that a heading of 30 radians is no better than one of 1. So each
-column also has a span, the distance over which f levels off or repeats, which caps its scale.
+    s ← √(s · needs),    where needs is how far that solution moves each state and input.
+
+The shaking matters: at rest, a car cannot move sideways in any linearization. And a linearization
+does not know that a heading of 30 radians is no better than one of 1. So each column also has a
+span, the distance over which f levels off or repeats, which caps its size.
 """
 
 from __future__ import annotations
@@ -24,7 +26,8 @@ from torchslice.control.nonlinear.program import Program
 from torchslice.control.nonlinear.transcription import Scales, Shooting
 
 _PROBES = 12  # the shaken paths; more give steadier scales, and cost time in proportion
-_ROUNDS = 12
+# The most rounds. They end once no size is off by over e^_SETTLED, since rough sizes are enough.
+_ROUNDS, _SETTLED = 12, 0.5
 _LEVEL = 0.88  # the secant over the tangent at a span, which makes a sine's about π/2
 
 
@@ -47,10 +50,11 @@ def trim_input(system: Any, states: Tensor, limits: Limits | None) -> Tensor:
         wanted = B @ u[..., None] - value[..., None]
         inverse = torch.linalg.pinv(B.nan_to_num(0, 0, 0), rtol=1e-10)
         u, before = (inverse @ wanted)[..., 0].nan_to_num(0, 0, 0), u
+        # Only the median is wanted, so it is enough that most rows have settled.
         if ((u - before).norm(dim=-1) <= 1e-3 * u.norm(dim=-1) + 1e-12).double().mean() > 0.7:
             break
     helps = f(states, u).norm(dim=-1) < f(states, rest).norm(dim=-1)
-    trim = _middle(u.where(helps[:, None], 0))
+    trim = _median(u.where(helps[:, None], 0))
     return trim if limits is None else trim.clamp(*(each[n:] for each in limits.corners()))
 
 
@@ -71,6 +75,7 @@ def find_scales(
     if limits is not None:
         low, high = limits.corners()
         widths = (high - low) / 2
+    # The first sizes: the journey, or else a tenth of the value, or else 1.
     sizes = gaps.where(gaps > 1e-9 * gaps.max(), (magnitudes / 10).where(magnitudes > 1e-9, 1.0))
     sizes, shapes = sizes.minimum(widths), waves(shooting, centre, 0) / 2
     scales = Scales(trim, sizes, widths, gaps[:n], 1.0, 0.0)
@@ -83,7 +88,8 @@ def find_scales(
         middles = (nodes[:, :-1] + nodes[:, 1:]) / 2
         velocities, slopes = (each.nan_to_num(0, 0, 0) for each in shooting.slopes(middles))
         spans = find_spans(system, middles[:, middles.shape[1] // 3]).minimum(widths)
-        speeds = _middle(velocities.square().mean(1).sqrt()) + sizes[:n] / time
+        speeds = _median(velocities.square().mean(1).sqrt()) + sizes[:n] / time
+        # The energy that is at stake: T (|trim + size|² − |trim|²).
         moved, held = float(sizes[n:].square().sum()), float(trim.square().sum())
         energy = time * (moved + 2 * (moved * held) ** 0.5)
         rates = torch.linalg.eigvals(slopes[:, ::3, :, :n].cpu()).abs().amax(-1)
@@ -91,17 +97,18 @@ def find_scales(
         solved = _linear_solution(
             Program(shooting.scaled(scales)), nodes, centre, velocities, slopes
         )
-        needs = _middle((solved - centre).square().mean(1).sqrt()) * 1.5 + gaps / 2
+        # A curve's peak is about 1.5 times its root mean square.
+        needs = _median((solved - centre).square().mean(1).sqrt()) * 1.5 + gaps / 2
         needs = torch.maximum(needs, _least_sizes(scales, slopes, time))
         needs = needs.minimum(torch.maximum(spans, gaps)).maximum(1e-7 * magnitudes)
         ratios = (needs / sizes).where(needs > 1e-12 * sizes, 1.0)
-        if ratios.log().abs().max() < 0.5:
+        if ratios.log().abs().max() < _SETTLED:
             break
         sizes = sizes * ratios.sqrt()
     return scales
 
 
-def _middle(values: Tensor) -> Tensor:
+def _median(values: Tensor) -> Tensor:
     """The median of the rows. CUDA refuses `median` along a dimension in deterministic mode."""
     return values.nan_to_num(0, 0, 0).sort(0).values[len(values) // 2]
 
@@ -119,6 +126,7 @@ def find_spans(system: Any, points: Tensor) -> Tensor:
     # The small term stands for a change that rounding has swallowed.
     changes = ((moved - here).abs() + 1e-12 * here.abs()).nan_to_num(0, 0).mean((0, -2))
     ratios = (changes / lengths[:, None, None] / tangents).where(tangents > 0, 1)
+    # The envelope from the far end passes over the zeros of a secant that oscillates.
     ratios = ratios.flip(0).cummax(0).values.flip(0).amin(-1)
     before = torch.cat([torch.ones_like(ratios[:1]), ratios[:-1]])
     crossings = lengths[:, None] / 2 ** ((_LEVEL - ratios) / (before - ratios)).clamp(0, 1)
@@ -133,6 +141,7 @@ def _linear_solution(
     defects = durations * velocities - nodes[..., :n].diff(dim=1)
     half, unit = slopes * durations[..., None] / 2, torch.eye(n, nodes.shape[-1]).to(nodes)
     jacobians, weights = torch.cat([half + unit, half - unit], -1), 1e7 * program.weights
+    # The damping keeps each column within about its span, where the linearization holds.
     damping = 0.1 * program.shares / program.shooting.scales.spans**2 + 1e-6 * program.metric
     gradient = program.cost_gradient(nodes) + program.pull(jacobians, weights * defects)
     gradient += damping * program.free * (nodes - centre)
@@ -140,8 +149,12 @@ def _linear_solution(
 
 
 def _least_sizes(scales: Scales, slopes: Tensor, time: float) -> Tensor:
-    """Sizes for the columns that the linear solution leaves still, but a true one may move."""
-    n, typical = len(scales.speeds), _middle(slopes.abs().mean(1))
+    """Sizes for the columns that the linear solution leaves still, but a true one may move.
+
+    A column with a span gets a quarter of what the inputs could make of it in a time constant. A
+    state also gets an eighth of what the other columns' sizes would drive it to.
+    """
+    n, typical = len(scales.speeds), _median(slopes.abs().mean(1))
     moment = 1 / max(scales.rate, 2 / time)
     # How far each could go if every input were as large as the largest.
     reach = torch.cat([0 * scales.speeds, scales.sizes[n:].max().expand(len(scales.trim))])

@@ -209,6 +209,7 @@ def _mean_gramian(shooting: Shooting, starts: Tensor, centres: Tensor) -> Tensor
     gramians = jacobians @ jacobians.mT
     gramians = gramians.where(gramians.abs().amax((1, 2), True) < 1e200, 0)
     traces = gramians.diagonal(dim1=-2, dim2=-1).sum(-1)
+    # No row counts for more than three typical ones.
     weights = (3 * traces.median() / traces).nan_to_num(1).clamp_max(1)
     mean = (gramians * weights[:, None, None]).mean(0)
     sizes = mean.diagonal()
