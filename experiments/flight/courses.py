@@ -66,14 +66,14 @@ class Course:
         }
 
     def slacks(self, states: np.ndarray, inputs: np.ndarray) -> dict[str, np.ndarray]:
-        """Each rule's least slack at each time, which is negative where the rule is broken."""
-        gaps = self.gaps(states[..., :3])
+        """Each rule's slack at each time, for each drone or pair. It is negative where broken."""
+        to_axes = np.linalg.norm(states[..., None, :2] - self.pillars, axis=-1).min(-1)
         return {
-            "separation": gaps["drones"] - self.separation,
-            "clearance": gaps["pillars"] - self.clearance,
-            "floor": gaps["ground"] - self.floor,
-            "speed": self.speed - np.linalg.norm(states[..., 3:], axis=-1).max(1),
-            "thrust": self.thrust - np.linalg.norm(inputs, axis=-1).max(1),
+            "separation": np.array([pdist(each[:, :3]) for each in states]) - self.separation,
+            "clearance": to_axes - self.pillar_radius - self.clearance,
+            "floor": states[..., 2] - self.floor,
+            "speed": self.speed - np.linalg.norm(states[..., 3:], axis=-1),
+            "thrust": self.thrust - np.linalg.norm(inputs, axis=-1),
         }
 
 

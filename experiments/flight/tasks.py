@@ -79,7 +79,7 @@ def replanning(config: Config, out: Path) -> dict:
         times = config.upset_times * config.upset_draws
         trials = [_replanned(course, path, t, upset, random) for t in times]
         wall, cpu = (np.array([trial["seconds"] for trial in trials]) / fresh).T
-        waits = [trial["led_out_in"] for trial in trials if trial["broken_at_start"]] or [0.0]
+        waits = [trial["led_out_in"] for trial in trials]
         rows.append(
             {
                 "upset": upset,
@@ -88,8 +88,10 @@ def replanning(config: Config, out: Path) -> dict:
                 "worst_time": wall.max(),
                 "median_CPU_time": np.median(cpu),
                 "worst_CPU_time": cpu.max(),
-                "start_broken": sum(bool(trial["broken_at_start"]) for trial in trials),
-                "keep_the_other_rules": sum(not trial["broken_later"] for trial in trials),
+                "start_broken": sum(trial["depth_at_start"] > 0 for trial in trials),
+                "worst_depth_at_start": max(trial["depth_at_start"] for trial in trials),
+                "worst_deeper_by": max(trial["deeper_by"] for trial in trials),
+                "keep_the_thrust": sum(trial["keeps_thrust"] for trial in trials),
                 "wrongly_called_feasible": sum(trial["wrongly_feasible"] for trial in trials),
                 "median_led_out_in": np.median(waits),
                 "worst_led_out_in": max(waits),
@@ -110,17 +112,18 @@ def _replanned(
     with warnings.catch_warnings(action="ignore"):  # of the broken starts, which the table counts
         later, seconds = _timed(partial(path.replan, t, x))
     slacks = course.slacks(later.states.numpy(), later.controls.numpy())
-    broken = {name: np.flatnonzero(slack < 0) for name, slack in slacks.items() if slack.min() < 0}
     # The input is the planner's choice, so a start is no excuse for breaking its limit.
-    at_start = [name for name, steps in broken.items() if steps[0] == 0 and name != "thrust"]
+    thrust, others = slacks.pop("thrust").min(), np.concatenate([*slacks.values()], 1)
+    least, broken_steps = others.min(0), np.flatnonzero(others.min(1) < 0)
     return {
         "upset": upset,
         "time": t,
         "seconds": seconds,
-        "broken_at_start": at_start,
-        "broken_later": {name: slacks[name].min() for name in broken if name not in at_start},
-        "led_out_in": STEP * max((steps[-1] + 1 for steps in broken.values()), default=0),
-        "wrongly_feasible": bool(later.feasible and broken),
+        "depth_at_start": max(-others[0].min(), 0.0),
+        "deeper_by": max((others[0].clip(max=0) - least).max(), 0.0),
+        "keeps_thrust": bool(thrust >= 0),
+        "led_out_in": STEP * (broken_steps[-1] + 1) if len(broken_steps) else 0.0,
+        "wrongly_feasible": bool(later.feasible and min(least.min(), thrust) < 0),
         "miss": float((later.final - path.final).abs().max()),
     }
 

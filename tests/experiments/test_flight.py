@@ -58,7 +58,8 @@ def test_only_tracking_survives_the_disturbances(config, tmp_path):
 
 def test_a_new_plan_keeps_the_rules_and_the_goals(config, tmp_path):
     (row,) = tasks.replanning(config, tmp_path)["upsets"]
-    assert (row["keep_the_other_rules"], row["wrongly_called_feasible"]) == (1, 0)
+    assert (row["keep_the_thrust"], row["wrongly_called_feasible"]) == (1, 0)
+    assert row["worst_deeper_by"] < 0.05
     assert row["worst_miss"] < 1e-6
 
 

@@ -199,18 +199,24 @@ def test_spares_stay_where_they_are_in_each_member_of_a_batch():
     assert path.assignment.tolist() == [[0, -1], [-1, 0]]
 
 
-@pytest.mark.parametrize("ticks", [0.5, 2.5])
-def test_a_time_limit_gives_the_plan_so_far_and_an_honest_verdict(monkeypatch, ticks):
+def test_a_time_limit_gives_the_plan_so_far_and_an_honest_verdict(monkeypatch):
     clock = count()  # each look at it takes a second
     monkeypatch.setattr(progress, "time", type("Clock", (), {"monotonic": lambda: next(clock)}))
-    pads = at_rest(ring(8, 3))
-    rules = [Separation(1.0, XY), InputLimit(30)]
-    with pytest.warns(ts.ConstraintWarning, match=f"stopped by time_limit={ticks}"):
-        path = ts.steer(pads, ts.Paired(-pads), drones(8), constraints=rules, time_limit=ticks)
-    gap = min(pdist(each[:, :2]).min() for each in replayed(path)[1])
-    assert path.converged and not path.feasible  # noqa: PT018
-    assert path.margins[0].item() == pytest.approx(gap - 1, abs=0.02)
-    assert (gap > 0.3) == (ticks > 1)
+    pads = at_rest(ring(2, 3))
+
+    def swap(limit):
+        rules = [Separation(1.0, XY)]
+        path = ts.steer(pads, ts.Paired(-pads), drones(8), constraints=rules, time_limit=limit)
+        gap = min(pdist(each[:, :2]).min() for each in replayed(path)[1])
+        assert path.converged
+        assert path.margins.item() == pytest.approx(gap - 1, abs=0.02)
+        return path
+
+    with pytest.warns(ts.ConstraintWarning, match="stopped by time_limit=0.5"):
+        at_once = swap(0.5)
+    hurried, patient = swap(2.5), swap(1000)
+    assert at_once.margins < 0 < hurried.margins
+    assert at_once.energy < patient.energy < hurried.energy
 
 
 def test_progress_names_the_keyframe_and_the_window(monkeypatch):

@@ -183,7 +183,8 @@ def test_a_heading_may_be_read_within_one_turn(tracking):
 def test_free_states_come_to_rest_and_a_moving_goal_is_named():
     source, system = double([[0, 0]]), drone(2.0)
     passing = ts.steer(source, ts.Marginal(double([[3]]), [0]), system)
-    final = fly(passing.policy(1.0), source, 6, heavy(0))[-1]
+    with pytest.warns(UserWarning, match="1 of the particles are still moving"):
+        final = fly(passing.policy(1.0), source, 6, heavy(0))[-1]
     torch.testing.assert_close(final, double([[3, 0]]), atol=1e-3, rtol=0)
     policy = ts.steer(source, double([[3, 1]]), system).policy(1.0)
     with pytest.warns(
@@ -262,3 +263,37 @@ def test_one_long_step_or_a_call_without_one_leaves_the_gains_alone(hover):
         if k > 100:
             assert abs(x[0, 0] - 2) < (0.02 if k < 140 else 0.001)
     assert policy.tracking < 2
+
+
+@pytest.mark.parametrize("upset", [0.5, 2, 30])
+def test_a_saturated_jerk_does_not_make_the_loop_unstable(upset):
+    plant, goal = ts.LinearSystem.integrator_chain(3, 1, 10.0), double([[20, 0, 0]])
+    path = ts.steer(0 * goal, goal, plant, constraints=[InputLimit(2)], times=10)
+    A, B, *_ = cont2discrete((np.eye(3, k=1), np.eye(3)[:, 2:], np.eye(3), np.zeros((3, 1))), STEP)
+    x = path.states[3] + double([upset, 0, 0])
+    states = fly(path.policy(), x, 25, lambda x, u: x @ double(A.T) + u @ double(B.T), start=3.0)
+    torch.testing.assert_close(states[-1], goal, atol=1e-3, rtol=0)
+
+
+def test_lasting_saturation_and_a_slow_loop_are_named(hover):
+    with pytest.warns(UserWarning, match="far more than their limits"):
+        fly(hover.policy(), hover.states[0], 5, heavy(2))
+    with pytest.warns(UserWarning, match="With steps of 2, gains that stand a delay take"):
+        hover.policy()(0.0, hover.states[0], step=2.0)
+
+
+def test_a_discrete_plant_bears_a_clock_that_is_a_little_early():
+    plant = ts.LinearSystem.integrator_chain(2, 1, 4.0).sampled(40)
+    path = ts.steer(double([[0, 0]]), double([[3, 0]]), plant)
+    early = path.policy(3.0)(1.9999, path.states[20])
+    torch.testing.assert_close(early, path.control(2.0))
+
+
+def test_a_new_plans_policy_keeps_what_the_old_one_learnt(hover):
+    policy = hover.policy()
+    x = fly(policy, hover.states[0], 5, heavy(0.1))[-1]
+    later = hover.replan(5.0, x)
+    assert later.policy(after=policy)(5.0, x, step=STEP).item() == pytest.approx(1.1 * G, abs=0.02)
+    assert later.policy()(5.0, x, step=STEP).item() == pytest.approx(G, abs=0.02)
+    with pytest.raises(ValueError, match="after must be the policy"):
+        later.policy(after=later)

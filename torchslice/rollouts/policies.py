@@ -12,12 +12,12 @@ from torch import Tensor
 from torchslice._core.checks import check_positive
 from torchslice._core.numerics import TIME_ROUNDING, check_finite
 from torchslice._core.pickling import Stored
-from torchslice._core.times import as_time, clock_slack, step_at
+from torchslice._core.times import as_time, step_at
 from torchslice.constraints.base import Constraint, OnColumns
 from torchslice.constraints.limits import InputBounds
 from torchslice.constraints.separation import Separation
 from torchslice.control.motion import Motion
-from torchslice.control.tracking.controller import Tracker
+from torchslice.control.tracking.controller import Schedule, Tracker
 from torchslice.laws.arrays import as_points
 from torchslice.laws.tables import Names, in_order
 from torchslice.rollouts.sliced_feedback import SlicedFeedback
@@ -29,6 +29,9 @@ from torchslice.slicing.verdict import warn_user
 _CLOSE = 0.2
 # The design of the gains takes time that is cubic in the states.
 _MOST_TRACKED = 128
+
+# An automatic tracking time that is over this share of the flight is too long to be of use.
+_SLOWEST_SHARE = 0.75
 
 
 class Policy(Stored):
@@ -95,6 +98,7 @@ class GoalPolicy(Policy):
 
     constraints: Sequence[Constraint] = ()
     feasible = True
+    tracking: float | None = None
 
     def __init__(
         self,
@@ -145,13 +149,16 @@ class TrackingPolicy(GoalPolicy):
     def reset(self) -> None:
         self._tracker.reset()
 
+    def take_over(self, earlier: TrackingPolicy) -> None:
+        self._tracker.take_over(earlier._tracker)
+
     def _act(self, t: float, points: Tensor, step: float | None, applied: Tensor | None) -> Tensor:
         system = self.motion.system
         step_at([self.times[0], math.inf], t)
         if (samples := system.sample_times) is not None:
             system.linear("A policy").matrices(self.shape[-1]).require_own_step(step)
             step = float(samples[1])
-            t = step * math.floor((t + clock_slack(max(t, system.horizon), step)) / step)
+            t = step * round(t / step)  # The plant has states only at its steps.
         if step is None and self._tracker.settling is None and t < self.times[-1]:
             self._warn_once(
                 "With no step=, the policy cannot choose gains that hold the path, so it only aims "
@@ -168,12 +175,34 @@ class TrackingPolicy(GoalPolicy):
                     f"With steps of {schedule.reference.step:g}, this policy is unstable if its "
                     f"inputs act one step late. If they may, use a shorter step{longer}."
                 )
+            self._check_gains(schedule, points)
         if t >= self.times[-1] and schedule.restless:
             self._warn_once(
                 f"{schedule.restless} of the particles end in a state that no input can hold, "
                 "within its limits, so they drift after the horizon. Give goals that are at rest."
             )
+        if t >= self.times[-1] and schedule.moving:
+            self._warn_once(
+                f"{schedule.moving} of the particles are still moving at the horizon, so they "
+                "overshoot their goals, where no constraint is kept. End the target with a hold."
+            )
         return u
+
+    def _check_gains(self, schedule: Schedule, points: Tensor) -> None:
+        duration = self.times[-1] - self.times[0]
+        is_whole_flight = self._tracker.settling is None and self.times[0] == 0
+        if is_whole_flight and schedule.settling > _SLOWEST_SHARE * duration:
+            self._warn_once(
+                f"With steps of {schedule.reference.step:g}, gains that stand a delay take "
+                f"{schedule.settling:.3g} to remove an error, in a flight of {duration:g}. Use a "
+                "shorter step, or if the inputs act at once, a tracking time of about six steps."
+            )
+        # A device is not asked, since that would wait for it.
+        if points.is_cpu and (self._tracker.saturated_for > schedule.settling / 2).any():
+            self._warn_once(
+                "Some particles have asked for far more than their limits on the input for a "
+                "while, so the policy may be losing them. Replan, or give tracking a longer time."
+            )
 
     def _warn_once(self, message: str) -> None:
         if message not in self._warnings:

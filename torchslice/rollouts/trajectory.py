@@ -26,7 +26,7 @@ from torchslice.planning.constrained.enforcement import Enforcer
 from torchslice.planning.replanning import judge_resumed, resume, unwrapped
 from torchslice.rollouts.applied import AppliedCommands, AppliedMotion
 from torchslice.rollouts.loop import record
-from torchslice.rollouts.policies import Policy, check_tracking, plan_policy
+from torchslice.rollouts.policies import Policy, TrackingPolicy, check_tracking, plan_policy
 from torchslice.slicing.verdict import has_converged
 
 
@@ -124,17 +124,25 @@ class Trajectory(Stored):
         slacks = torch.stack([slacks_at(motion, each, at, torch.float64) for each in gauges], -1)
         return slacks.reshape(len(at), *shape[1:-2], -1).to(self.states.dtype)
 
-    def policy(self, tracking: float | str | None = "auto") -> Policy:
+    def policy(
+        self, tracking: float | str | None = "auto", *, after: Policy | None = None
+    ) -> Policy:
         """The feedback `u = policy(t, x, step=h)` that flies this plan. It does not plan again.
 
         Args:
             tracking: The time in which an error from the planned path should die down. With None,
                 each particle only corrects its way to its goals, at the least energy. "auto" tracks
                 a plan that has constraints, with gains that suit `step` and the input limits.
+            after: The policy that flew the swarm until now. Its learnt disturbance is kept.
         """
         applied, tracking = self._planned("policy"), check_tracking(tracking)
         rules = self.constraints, self.feasible is not False
-        return plan_policy(self.times, applied.motion, applied.source.columns, *rules, tracking)
+        policy = plan_policy(self.times, applied.motion, applied.source.columns, *rules, tracking)
+        if after is not None and not (isinstance(after, Policy) and after.shape == policy.shape):
+            raise ValueError("after must be the policy of an earlier plan for the same swarm.")
+        if isinstance(policy, TrackingPolicy) and isinstance(after, TrackingPolicy):
+            policy.take_over(after)
+        return policy
 
     def replan(self, t: float | Tensor, x: Any) -> Trajectory:
         """The rest of this plan, from the states `x` at time `t`. Its times stay absolute.

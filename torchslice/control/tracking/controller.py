@@ -29,6 +29,7 @@ from torchslice.control.linalg import each_times
 from torchslice.control.motion import Motion
 from torchslice.control.tracking.design import Design, Gains, probes, tuned
 from torchslice.control.tracking.reference import Reference
+from torchslice.control.tracking.saturation import GainLadder
 
 Clip = Callable[[Tensor], Tensor]
 
@@ -44,6 +45,10 @@ _SLOWEST, _FASTEST_NONLINEAR = 8.0, 30.0
 _ORDINARY_ERROR = 5e-3
 # Steps whose logarithms differ by less than this share their gains, and this many sets are kept.
 _SAME_STEP, _MOST_SCHEDULES = 0.2, 8
+# A particle arrives at rest if each state is within this fraction of its range from rest.
+_AT_REST = 0.05
+# An input is cut deeply if it loses this fraction of what is left.
+_DEEP = 0.5
 # A gap between two calls of more than this many steps says nothing of the disturbance.
 _LONGEST_GAP = 3
 
@@ -55,9 +60,11 @@ class Schedule(NamedTuple):
     design: Design
     models: list[tuple[Tensor, Tensor]]  # A − I and B
     gains: list[Gains]
+    ladder: GainLadder | None  # for a time-invariant plant whose input is limited
     rest: tuple[Tensor, Tensor]  # the state and the input of the final equilibrium
     can_rest: Tensor  # (..., N): whether there is one
     restless: int  # how many particles have none, or none within the limits on the input
+    moving: int  # how many have one, but arrive in another state and so must brake
     stands_delay: bool  # of one step
 
     @property
@@ -94,6 +101,11 @@ class Tracker(Stored):
     def reset(self) -> None:
         self._estimate: Tensor | None = None  # ŵ over the step
         self._last: LastCall | None = None
+        self.saturated_for: Any = 0.0  # for each particle, how long its input has been cut deeply
+
+    def take_over(self, earlier: Tracker) -> None:
+        """Begin with the disturbance that another has learnt."""
+        self._estimate = earlier._estimate
 
     def schedule(self, step: float | None, clip: Clip) -> Schedule:
         """The one that was made for nearly this step, or else a new one."""
@@ -130,13 +142,17 @@ class Tracker(Stored):
                 planned = planned + rest_input * ((t + hold - system.horizon) / hold)
         error = system.state_error(x.double(), state)
         gains = schedule.gains[self._index(schedule, t)]
-        u = planned - _times(gains.K, error)
+        ladder = schedule.ladder
+        u = planned - (_times(gains.K, error) if ladder is None else ladder.correction(error, clip))
         if step is not None and last is not None:
             self._learn(self.schedule(last.designed_step, clip), last, t, error, applied)
-            if self._estimate is not None:
-                u = u - _times(gains.G, self._estimate) * schedule.reference.step
-        u = clip((u * schedule.can_rest[..., None] if is_over else u).to(x.dtype))
+        if step is not None and self._estimate is not None:
+            u = u - _times(gains.G, self._estimate) * schedule.reference.step
+        wanted = (u * schedule.can_rest[..., None] if is_over else u).to(x.dtype)
+        u = clip(wanted)
         if step is not None:
+            is_cut = (wanted - u).norm(dim=-1) > _DEEP * u.norm(dim=-1)
+            self.saturated_for = (self.saturated_for + step) * is_cut
             self._last = LastCall(
                 t, step, schedule.reference.step, error, planned, u.to(torch.float64, copy=True)
             )
@@ -191,8 +207,15 @@ class Tracker(Stored):
         models = [(a - identity, b) for a, b in (*zip(A, B, strict=True), last)]
         gains.append(design.steady(*last))
         is_held = can_rest & torch.isclose(clip(rest[1]), rest[1], atol=0).all(-1)
-        checks = int((~is_held).sum()), design.stands_delay(1)
-        return Schedule(reference, design, models, gains, rest, can_rest, *checks)
+        ranges = (states.amax(0) - states.amin(0)).flatten(0, -2).amax(0)
+        is_moving = ((rest[0] - states[-1]).abs() > _AT_REST * ranges + 1e-9 * ranges.max()).any(-1)
+        checks = int((~is_held).sum()), int((is_held & is_moving).sum()), design.stands_delay(1)
+        usual = rest[1].flatten(0, -2).mean(0)
+        huge = 1e9 * (usual.abs().max() + 1) * torch.eye(len(usual)).to(usual)
+        is_limited = not all(torch.equal(clip(each), each) for each in (huge, -huge))
+        is_steady = not reference.holds and A.ndim == 3
+        ladder = GainLadder(A, B, design, usual) if is_limited and is_steady else None
+        return Schedule(reference, design, models, gains, ladder, rest, can_rest, *checks)
 
     def _saturation_test(
         self, states: Tensor, inputs: Tensor, clip: Clip

@@ -18,7 +18,7 @@ kept, and under this cost they are all near 0, so a few rounds do.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -55,6 +55,7 @@ _FIRMER_WALLS = 8  # times the separation's stiffness, since a whole crowd may p
 # In elastic mode: the rounds, and the stiffness of a constraint on states and of a limit on inputs.
 # With a smaller ratio the input would give way. With softer states, waivers would be too deep.
 _ELASTIC_ROUNDS, _ELASTIC, _INELASTIC = 6, 300.0, 3e5
+_ELASTIC_ENERGY = 0.03  # its weight there; at its full weight, energy would buy a deeper violation
 # A round has settled when it changes the energy by less than this fraction. On a map the last
 # tenth comes slowly, and would take several times as long as all the rest.
 _SETTLED, _SETTLED_ON_MAP = 1e-3, 7e-3
@@ -91,7 +92,7 @@ class Problem:
         return replace(self, motion=motion, curves=BezierCurves.of(motion))
 
     def is_late(self) -> bool:
-        return getattr(self.count, "is_late", False)
+        return self.count.is_late
 
     @property
     def separation(self) -> float | None:
@@ -181,7 +182,7 @@ class _Attempt:
     def __init__(self, problem: Problem, knots: int, before: _Attempt | None) -> None:
         self.problem, motion, self.is_hopeless = problem, problem.motion, False
         self._trust = _TRUSTS[0]
-        self._may_waive = bool(problem.waivers) or problem.waivers.may_add
+        self._may_waive = bool(problem.waivers or problem.waivers.open)
         family = motion.system.trajectory_solver().parameterize(motion, knots, problem.guess)
         family.cut_at(gauge.during for gauge in problem.gauges if gauge.during)
         self.parameterization, routes = family, problem.routes
@@ -379,7 +380,8 @@ class _Attempt:
             term.stiffness = _INELASTIC if term in firm else _ELASTIC
             term.prepare(self.coefficients)
         for _ in range(_ELASTIC_ROUNDS):
-            coefficients = descent.run(self._objective, self.coefficients, _STEPS)
+            objective = partial(self._objective, weight=_ELASTIC_ENERGY)
+            coefficients = descent.run(objective, self.coefficients, _STEPS)
             for term in firm:
                 term.update(coefficients)
             self.coefficients = self.parameterization.restore(coefficients)
@@ -430,10 +432,11 @@ class _Attempt:
         energies = coefficients * self.parameterization.energy_gradient(coefficients)
         return float((self.problem.masses * energies).sum(1).mean())
 
-    def _objective(self, coefficients: Tensor) -> tuple[float, Tensor]:
-        value, gradient = self.parameterization.cost(coefficients, self.problem.masses)
+    def _objective(self, coefficients: Tensor, weight: float = 1.0) -> tuple[float, Tensor]:
+        masses = weight * self.problem.masses
+        value, gradient = self.parameterization.cost(coefficients, masses)
         if (warm := self.parameterization.warm) is not None:
-            pull = self.problem.masses * self.parameterization.energy_gradient(warm)
+            pull = masses * self.parameterization.energy_gradient(warm)
             value, gradient = value + (pull * (warm / 2 - coefficients)).sum(), gradient - pull
         for term in self.terms:
             penalty, slope = term.penalty(coefficients)

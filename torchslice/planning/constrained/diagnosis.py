@@ -22,18 +22,23 @@ from torchslice.control.boundary import whole_state
 from torchslice.control.motion import Motion, met_values
 from torchslice.planning.constrained.augmented_lagrangian import (
     Problem,
+    all_hold,
     certify,
     short_search,
     solve,
 )
 from torchslice.planning.constrained.certification.bezier import BezierCurves
 from torchslice.planning.constrained.certification.branch_and_bound import Certificate
+from torchslice.planning.constrained.routes.initial_guess import InitialGuess
+from torchslice.planning.constrained.waivers import Waivers
 
 # With more neighbours than this inside the separation, on average, points are a heap. Parting one
 # would take time that grows with the square of its size, so the separation is given up.
 _HEAP = 12
 # The particles with the hardest trips that are tried alone. More would be surer, and slower.
 _PROBED = 6
+# A waiver up to this fraction of the states' range is not worth a second look.
+_SHALLOW = 1e-3
 # The factors of the horizon that are tried in turn.
 _LONGER = 1.25, 1.6, 2.5, 4, 8, 16, 64, 256, 4096
 # The horizon that is advised is this much longer, since the crowd needs more time than a few alone.
@@ -67,7 +72,8 @@ def breach(certificate: Certificate, motion: Motion) -> str:
 def no_route(row: int, motion: Motion) -> str:
     return (
         f"no way round the obstacles was found from the start of {particle(row, motion)} to its "
-        "goal. Open or widen a passage, or give each closed region as many goals as particles"
+        "goal. Open or widen a passage, or give each closed region as many goals as particles. "
+        "A particle with no way ignores all the obstacles"
     )
 
 
@@ -129,8 +135,9 @@ def broken_boundaries(
                 cause = (
                     f"the {place} of {particle(row, motion)}, {spelled(points[row])} at t = "
                     f"{time:g}, is {'inside' if gauge.kind == 'wall' else 'outside'} {gauge.name}"
-                    f"{f', like {others} more' if others else ''}. Move or drop those points of "
-                    f"the {law}, or change the constraint"
+                    f"{f', like {others} more' if others else ''}"
+                ) + f". Move or drop those points of the {law}, or change the constraint" * (
+                    time == 0 or place != "start"
                 )
                 yield Obstruction(cause, gauge, stop, (rows, -gauge.slack(points[rows])))
 
@@ -204,7 +211,35 @@ def too_little_time(
     given_up = min((each for each, _ in broken), key=lambda g: (not g.size, g.columns[0] >= states))
     gauge, row = broken[0]
     who = particle(int(rows[row]), problem.motion)
+    if problem.waivers.open:  # A new plan keeps the old one's times.
+        cause = (
+            f"there is too little time: {who} cannot meet the goals ahead within {gauge.name}. "
+            "Replan once the next keyframe has passed, or steer again with later times"
+        )
+        return Obstruction(cause, given_up)
     return Obstruction(_advice_on_time(few, motion, gauge, who), given_up)
+
+
+def are_waivers_needless(problem: Problem) -> bool:
+    """Whether the particles to which a search gave deep waivers can, by themselves, do without.
+
+    A search may stall only for want of knots, or from a poor start. Few particles are quick to try
+    again, from new routes and with more knots.
+    """
+    waivers, starts = problem.waivers, problem.curves.stops[0]
+    is_doubted = torch.zeros_like(starts[:, 0], dtype=torch.bool)
+    for gauge in (each for each in waivers.open if each.kind != "pair"):
+        if max(gauge.columns) < starts.shape[-1]:
+            scale = _SHALLOW * float(problem.curves.ranges[gauge.columns].norm())
+            width = math.inf if gauge.extent is None else float(gauge.extent.diff(dim=0).min())
+            is_deep = waivers.depths_at_start(gauge) > min(scale, width / 10)
+            is_doubted |= is_deep & (gauge.slack(starts[:, gauge.columns]) >= 0)
+    if not 0 < len(rows := is_doubted.nonzero()[:, 0]) <= _PROBED:
+        return False
+    motion, gauges = _of_rows(problem.motion, rows), [g for g in problem.gauges if g.kind != "pair"]
+    few = replace(problem.with_motion(motion), gauges=gauges, masses=problem.masses[rows])
+    routes = InitialGuess.first(motion, gauges, problem.curves.ranges, problem.is_late)
+    return all_hold(solve(replace(few, routes=routes, guess=None, waivers=Waivers(motion)))[1])
 
 
 def _advice_on_time(few: Problem, motion: Motion, gauge: Gauge, who: str) -> str:

@@ -117,7 +117,7 @@ class Enforcer:
         )
         masses = self.source.probabilities.detach().double().expand(rows) * rows[-1]
         masses, gauges = masses.clamp_min(_LIGHTEST).reshape(-1, 1), self.gauges_of(system)
-        waivers, curves = Waivers(motion, may_add=guess is not None), BezierCurves.of(motion)
+        waivers, curves = Waivers(motion, () if guess is None else gauges), BezierCurves.of(motion)
         outcome = _constrain(
             Problem(motion, gauges, None, curves, masses, self.count, waivers, guess)
         )
@@ -151,7 +151,7 @@ def _constrain(problem: Problem) -> Outcome:
         )
         warm = replace(warm, waivers=waivers.take(slice(None), motion))
         if all_hold((found := solve(warm, attempts=1))[1]):
-            return _outcome(warm, *found, causes)
+            return _without_new_waivers(warm) or _outcome(warm, *found, causes)
     routes = InitialGuess.first(motion, gauges, problem.curves.ranges, problem.is_late)
     problem = replace(problem, routes=routes, guess=None)
     if routes is not None and (cut_off := routes.cut_off).any():
@@ -172,7 +172,16 @@ def _constrain(problem: Problem) -> Outcome:
         limits = [each for each in certificates if each.gauge.shape == "concave"]
         if late := diagnosis.too_little_time(problem, limits, early=False):
             return _without(late, problem)
-    return _outcome(problem, bent, certificates, causes)
+    return _without_new_waivers(problem) or _outcome(problem, bent, certificates, causes)
+
+
+def _without_new_waivers(problem: Problem) -> Outcome | None:
+    """A plan without the waivers that the search gave itself, if a closer look finds one."""
+    if not diagnosis.are_waivers_needless(problem):
+        return None
+    waivers = Waivers(problem.motion, [gauge for gauge in problem.gauges if gauge.kind == "pair"])
+    outcome = _constrain(replace(problem, routes=None, guess=None, waivers=waivers))
+    return outcome if outcome.keeps_the_rest else None
 
 
 def _outcome(
@@ -191,13 +200,14 @@ def _outcome(
 def _without(obstruction: diagnosis.Obstruction, problem: Problem) -> Outcome:
     """Give up one constraint, and enforce the others."""
     others = [gauge for gauge in problem.gauges if gauge is not obstruction.gauge]
-    waivers = Waivers(problem.motion, may_add=problem.waivers.may_add)
+    waivers = Waivers(problem.motion, problem.waivers.open)
     rest = _constrain(replace(problem, gauges=others, routes=None, waivers=waivers))
     certificates = certify(rest.motion, problem.gauges)
+    given_up = f"{obstruction.gauge.name} is given up for all the particles"
     return Outcome(
         rest.motion,
         certificates,
-        joined_causes([obstruction.cause, rest.cause]),
+        joined_causes([f"{obstruction.cause}. {given_up}", rest.cause]),
         rest.keeps_the_rest,
     )
 

@@ -57,7 +57,7 @@ class Outcome:
             return None
         breaches = "; ".join(broken[:4]) + (f"; and {len(broken) - 4} more" * (len(broken) > 4))
         if self.cause is not None:
-            rest = ". Apart from what is impossible, the plan keeps every constraint"
+            rest = ". Apart from that, the plan keeps every constraint"
             return f"{self.cause}. In this plan, {breaches}{rest * self.keeps_the_rest}"
         return (
             f"{breaches}. The search is local, and found no better: give it a longer horizon, "

@@ -55,16 +55,16 @@ class Violations(NamedTuple):
 class Waivers:
     """Each row's depth, for each constraint and each start or keyframe.
 
-    With `may_add`, a particle that starts too near a constraint or too fast to keep it gets a
-    waiver too, once the search has failed on it.
+    A particle that starts too near one of the `open` gauges, or too fast to keep it, gets a waiver
+    too, once the search has failed on it.
 
     Attributes:
         window: How long before and after its time the search relaxes a constraint.
         cut_off: The rows that have no way round the obstacles, and so ignore them; or None.
     """
 
-    def __init__(self, motion: Motion, *, may_add: bool = False) -> None:
-        self.may_add, self._stops = may_add, _stops_of(motion)
+    def __init__(self, motion: Motion, open: Sequence[Gauge] = ()) -> None:
+        self.open, self._stops = list(open), _stops_of(motion)
         self.window = _FIRST_WINDOW * (self._stops[-1] - self._stops[0])
         if (steps := motion.system.sample_times) is not None:
             self.window = max(self.window, float(steps[1]))
@@ -88,6 +88,9 @@ class Waivers:
         more = self._zeros.scatter_reduce(0, rows, depths.to(self._zeros), "amax")
         self._depths[gauge, stop] = self._depths.get((gauge, stop), self._zeros) + more
 
+    def depths_at_start(self, gauge: Gauge) -> Tensor:
+        return self._depths.get((gauge, 0), self._zeros)
+
     def allowance(self, gauges: Sequence[Gauge], rows: Sequence[Tensor], times: Tensor) -> Tensor:
         """What the search adds to the slacks of these rows at these times."""
         return self._within(self.window, gauges, rows, times)
@@ -104,7 +107,7 @@ class Waivers:
         is_changed = False
         for stop, time in enumerate(self._stops):
             is_near = (found.times - time).abs() < self.window
-            if not (may_add and self.may_add and stop == 0):
+            if not (may_add and found.gauges[0] in self.open and stop == 0):
                 is_near &= self._within(self.window, *found[:3]) > 0
             for gauge in found.gauges if is_near.any() else ():
                 rows = torch.cat([each[is_near] for each in found.rows])
@@ -114,7 +117,9 @@ class Waivers:
 
     def open_to(self, found: Violations) -> Tensor:
         """The violating rows that have any waiver near that time, or that may get one."""
-        is_open = self._is_open(_NEAR * self.window, found, [gauge for gauge, _ in self._depths])
+        is_open = self._is_open(
+            _NEAR * self.window, found, [*self.open, *(g for g, _ in self._depths)]
+        )
         return torch.cat([each[is_open] for each in found.rows])
 
     def relax(self, found: Violations) -> bool:
@@ -130,7 +135,7 @@ class Waivers:
     def _is_open(self, window: float, found: Violations, gauges: Sequence[Gauge]) -> Tensor:
         is_early = found.times - self._stops[0] < window
         return (self._within(window, gauges, found.rows, found.times) > 0) | (
-            is_early & self.may_add
+            is_early & any(gauge in self.open for gauge in gauges)
         )
 
     def _within(
