@@ -74,11 +74,18 @@ def _build(kind: type[Settings], values: dict[str, Any], path: Path) -> Settings
 
 
 def execute(
-    name: str, *, config: Path | None = None, small: bool = False, out: Path | None = None
+    name: str,
+    *,
+    config: Path | None = None,
+    small: bool = False,
+    out: Path | None = None,
+    folder: str | None = None,
 ) -> dict[str, Any]:
     """Run one experiment, write its figures and results.json to `out`, and return its numbers."""
     module = importlib.import_module(f"experiments.{name}")
     settings = load_config(module.Config, config or CONFIGS / f"{name}.yaml", small=small)
+    if folder is not None:
+        settings = dataclasses.replace(settings, folder=folder)
     out = out or Path("outputs") / name
     out.mkdir(parents=True, exist_ok=True)
     print(f"\n## {name}\n", flush=True)
@@ -131,10 +138,12 @@ def exit_on_bad_input() -> Iterator[None]:
 def main(file: str, argv: list[str] | None = None) -> None:
     """The command line of the experiment whose module is `file`."""
     name = Path(file).stem
+    module = importlib.import_module(f"experiments.{name}")
     parser = argparse.ArgumentParser(
-        prog=f"python -m experiments.{name}",
-        description=importlib.import_module(f"experiments.{name}").__doc__,
+        prog=f"python -m experiments.{name}", description=module.__doc__
     )
+    if "folder" in inspect.signature(module.Config).parameters:
+        parser.add_argument("--folder", help="of its input files, in place of the config's")
     parser.add_argument("--config", type=Path, help=f"default: configs/experiments/{name}.yaml")
     parser.add_argument("--small", action="store_true", help="use the config's small sizes")
     parser.add_argument("--out", type=Path, help=f"default: outputs/{name}")

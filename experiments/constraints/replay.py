@@ -40,7 +40,10 @@ def replay(scene: Scene, path: ts.Trajectory, samples: int) -> Replay:
             positions, *velocities = state[:-1].reshape(scene.order, count, d)
             slack = min(slack, least_slack(scene, positions, *velocities, path.control(t).numpy()))
             lengths, before = lengths + np.linalg.norm(positions - before, axis=1), positions
-    miss = max(KDTree(positions).query(scene.goals)[0].max(), np.abs(velocities).max(initial=0))
+    misses = KDTree(positions).query(scene.goals)[0]
+    if scene.is_paired:
+        misses = np.linalg.norm(positions - scene.goals, axis=1)
+    miss = max(misses.max(), np.abs(velocities).max(initial=0))
     return Replay(float(slack), float(miss), float(state[-1]), lengths)
 
 

@@ -25,8 +25,9 @@ class Scene:
     separation: float | None = None
     speed: float | None = None
     acceleration: float | None = None
-    obstacles: list[Obstacle] = field(default_factory=list)
+    obstacles: list[Constraint] = field(default_factory=list)
     walls: list[Callable[[np.ndarray], np.ndarray]] = field(default_factory=list)
+    is_paired: bool = False
 
     def constraints(self) -> list[Constraint]:
         d = self.starts.shape[1]
@@ -39,13 +40,15 @@ class Scene:
             listed.append(InputLimit(limit))
         return listed
 
-    def steer(self, *, free: bool = False) -> ts.Trajectory:
+    def steer(self, *, free: bool = False, times: int = 60) -> ts.Trajectory:
         d = self.starts.shape[1]
-        ends = (
+        source, goals = (
             np.pad(each, ((0, 0), (0, d * self.order - d))) for each in (self.starts, self.goals)
         )
         system = ts.LinearSystem.integrator_chain(self.order, d, self.horizon)
-        return ts.steer(*ends, system, 0, constraints=[] if free else self.constraints())
+        target = ts.Paired(goals) if self.is_paired else goals
+        rules = [] if free else self.constraints()
+        return ts.steer(source, target, system, 0, times=times, constraints=rules)
 
     def add_ball(self, centre: np.ndarray, radius: float) -> None:
         self.obstacles.append(Obstacle.ball(centre, radius))

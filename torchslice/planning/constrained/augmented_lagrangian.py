@@ -11,6 +11,9 @@ Only gradients are needed, so the work is linear in the particles and in the pai
 The samples prove nothing about the times between them. The search therefore ends only when the
 motion is certified, and otherwise backs off further or tries again with more knots.
 
+On a map the search starts from a schedule, in coefficients that keep a push local, and each round's
+step is bounded as in a trust region. If it fails, a spline through the schedule may still hold.
+
 From a warm start c₀, the cost is |c − c₀|²/2 instead. The multipliers of an earlier plan are not
 kept, and under this cost they are all near 0, so a few rounds do.
 """
@@ -61,7 +64,7 @@ _ELASTIC_ENERGY = 0.03  # its weight there; at its full weight, energy would buy
 _SETTLED, _SETTLED_ON_MAP = 1e-3, 7e-3
 # On a map: the knots over which a push bends a path, and the first stiffness for each such stretch.
 # More knots settle the pace sooner, and the contacts later. A softer start could undo the schedule.
-_LOCAL, _ON_MAP = 4, 30.0
+_LOCAL, _SOFT_ON_MAP = 4, 300.0
 # How many separations a scheduled robot may move in the first round, and in each later one. More
 # would take fewer rounds, but let it slip past a neighbour in a corridor, where it then sticks.
 _TRUSTS = 0.35, 0.7
@@ -135,17 +138,18 @@ def solve(problem: Problem, attempts: int = 3) -> tuple[Motion, list[Certificate
 def solve_either_way(problem: Problem) -> tuple[Motion, list[Certificate]]:
     """From the problem's own routes, and if that fails, from the other kind of initial guess."""
     found, gauges = solve(problem), problem.gauges
-    if all_hold(found[1]) or problem.waivers:
+    if all_hold(found[1]) or problem.waivers or problem.is_late():
         return found
     space = FreeSpace(gauges, problem.curves.ranges, is_crowded=True)
     if problem.routes is not None and problem.routes.space.is_crowded:
-        space = FreeSpace(gauges, problem.curves.ranges)
+        if (space := FreeSpace(gauges, problem.curves.ranges)).is_map:
+            return found
     elif not InitialGuess.may_schedule(problem.motion, space, gauges, problem.routes):
         return found
     routes = InitialGuess.of(problem.motion, space, gauges, problem.is_late)
     if space.is_crowded and not routes.is_on_lattice:
         return found
-    other = solve(replace(problem, routes=routes))
+    other = solve(replace(problem, routes=routes), attempts=1)
     return other if all_hold(other[1]) else found
 
 
@@ -181,15 +185,17 @@ class _Attempt:
 
     def __init__(self, problem: Problem, knots: int, before: _Attempt | None) -> None:
         self.problem, motion, self.is_hopeless = problem, problem.motion, False
-        self._trust = _TRUSTS[0]
+        self._trust, self._stretches = _TRUSTS[0], 1.0
         self._may_waive = bool(problem.waivers or problem.waivers.open)
         family = motion.system.trajectory_solver().parameterize(motion, knots, problem.guess)
         family.cut_at(gauge.during for gauge in problem.gauges if gauge.during)
         self.parameterization, routes = family, problem.routes
-        self.is_local = routes is not None and routes.is_on_lattice
+        is_linear = not motion.system.trajectory_solver().finds_local_optima
+        self.is_local = routes is not None and routes.is_on_lattice and is_linear
         if routes is not None and self.is_local:
             span = motion.system.horizon - motion.system.plan_start
-            family.localize(routes.space.columns, _LOCAL * span / knots)
+            self._stretches = knots / _LOCAL
+            family.localize(routes.space.columns, span / self._stretches)
         self._make_terms(before.walls if before else None)
         if family.warm is not None:
             self.coefficients = family.warm
@@ -225,8 +231,8 @@ class _Attempt:
         for term in self.terms if problem.guess is not None else ():
             term.stiffness = _WARM
         for term in self.terms if self.is_local else ():
-            term.stiffness = _ON_MAP * family.knots / _LOCAL
-            term.stiffness *= _FIRMER_WALLS if term is self.walls else 1
+            firmness = _FIRMER_WALLS if term is self.walls else 1
+            term.stiffness = _SOFT_ON_MAP * self._stretches * firmness
 
     def _routed(self, times: Tensor) -> Tensor:
         problem = self.problem
@@ -236,8 +242,7 @@ class _Attempt:
     def unimproved(self) -> tuple[Motion, list[Certificate]] | None:
         """The routes themselves as a motion of the plant, if some smoothing of them holds."""
         family, routes = self.parameterization, self.problem.routes
-        if routes is None or self.problem.motion.system.trajectory_solver().finds_local_optima:
-            return None
+        assert routes is not None
         knots, times = family.times(1), family.times(3)
         positions = family.at(routes.space.columns, times)
         for paths in smoothings(self._routed(knots), knots, times):
@@ -311,7 +316,7 @@ class _Attempt:
             self.parameterization,
             self.problem.separation,
         )
-        if not (routes and routes.is_scheduled and separation):
+        if not (self.is_local and routes and routes.is_scheduled and separation):
             return coefficients
         nodes = family.at(routes.space.columns, family.nodes)
         moves = (nodes(coefficients) - nodes(self.coefficients)).norm(dim=-1).amax(1, keepdim=True)
@@ -335,10 +340,14 @@ class _Attempt:
             return True
         # Limits alone are convex: what a stiffer penalty leaves unchanged cannot be mended.
         is_convex = all(each.gauges[0].shape == "concave" for each in self.terms)
-        for term, earlier in missed if is_convex else ():
+        # So, nearly, is a corridor on a map.
+        limits = [(t, b) for t, b in missed if t.gauges[0].shape == "concave" and t.gauges[0].size]
+        for term, earlier in missed if is_convex else limits if self.is_local else ():
             is_still = max(2, 0.99 * earlier) < term.shortfall < 1.01 * earlier
             is_far = term.shortfall > _FAR
-            if term.stiffness > (_STALLED if is_still else _STIFF if is_far else torch.inf):
+            if term.stiffness / self._stretches > (
+                _STALLED if is_still else _STIFF if is_far else torch.inf
+            ):
                 self.is_hopeless = is_far
                 return False
         if missed and all(t.stiffness >= _STIFFEST and t.shortfall > 0.9 * b for t, b in missed):

@@ -162,9 +162,8 @@ def _constrain(problem: Problem) -> Outcome:
     may_retime = motion.is_least_energy or is_local
     convex = [gauge for gauge in gauges if gauge.shape == "concave" and may_retime]
     limits = _certify_free(problem, convex, waivers)
-    # On a map, the search itself is the quicker test of whether there is time.
     is_on_map = routes is not None and routes.is_on_lattice
-    is_probed = may_retime and not is_on_map
+    is_probed = may_retime and not (routes and routes.has_time_to_spare(motion, limits))
     if is_probed and (late := diagnosis.too_little_time(problem, limits, early=True)):
         return _without(late, problem)
     bent, certificates = solve_either_way(problem)

@@ -4,8 +4,9 @@ At a steady pace, energy grows with the square of a trip's length. So a pair cos
 
     its energy with no obstacles + (route's length² − straight line's length²),
 
-with both terms in units of squared length. Under a separation only half of the second counts. The
-routes come from a probabilistic roadmap.
+with both terms in units of squared length. On a map, every route's length is exact on a lattice,
+which lets `Schedule` order the robots. Elsewhere the lengths are estimated from a probabilistic
+roadmap, and under a separation only half of the second term counts.
 """
 
 from __future__ import annotations

@@ -17,7 +17,7 @@ from torchslice.constraints.neighbours import dot, nearest_on_chords
 from torchslice.control.parameterization import Parameterization
 from torchslice.planning.constrained.penalties.penalty import ChordPenalty, taper
 from torchslice.planning.constrained.routes.free_space import FreeSpace
-from torchslice.planning.constrained.routes.initial_guess import interpolate
+from torchslice.planning.constrained.routes.polylines import interpolate
 from torchslice.planning.constrained.waivers import Waivers
 
 _NEAREST, _FORMER, _HIT = range(3)

@@ -1,1 +1,1 @@
-"""Collision-free initial guesses, from a roadmap of the free space."""
+"""Collision-free initial guesses, from a roadmap of the free space and a schedule on it."""

@@ -27,6 +27,8 @@ _SLIDING = 1e-3
 # More obstacles than this make a floor plan. Among fewer, a search from the shortest routes is
 # quicker than one from a schedule, and seldom fails.
 _FEW_WALLS = 10
+# The most back-off on a map, as a fraction of its passages' width. Less would take more rounds.
+MAP_BACKOFF = 0.03
 
 
 class FreeSpace:
@@ -50,6 +52,10 @@ class FreeSpace:
         has_grid = any(isinstance(wall.solid, GridShape) for wall in self.walls)
         self.is_crowded, fits_lattice = is_crowded, len(self.columns) in (2, 3) and self.size > 0
         self.is_map = fits_lattice and (is_crowded or has_grid or len(self.walls) > _FEW_WALLS)
+        # A map may be large, but its passages are as narrow as a cell or a robot.
+        widths = (max(2 * wall.clearance, getattr(wall.solid, "cell", 0.0)) for wall in self.walls)
+        if self.is_map and (width := max(widths, default=0.0)):
+            self.backoff = min(self.backoff, MAP_BACKOFF * width)
 
     def axes(self, gauge: Gauge) -> list[int]:
         return [self.columns.index(column) for column in gauge.columns]

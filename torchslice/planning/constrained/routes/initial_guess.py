@@ -21,24 +21,27 @@ import torch
 from torch import Tensor
 
 from torchslice.constraints.gauge import Gauge
-from torchslice.constraints.neighbours import closest_pair, near_chords
+from torchslice.constraints.neighbours import near_chords
 from torchslice.control.motion import Motion
 from torchslice.control.sampling import smooth_edges, step_times
+from torchslice.planning.constrained.certification.branch_and_bound import Certificate
+from torchslice.planning.constrained.routes.crowd import Crowd
 from torchslice.planning.constrained.routes.free_space import FreeSpace
+from torchslice.planning.constrained.routes.polylines import (
+    arc_lengths,
+    interpolate,
+    resampled,
+    running,
+)
 from torchslice.planning.constrained.routes.roadmap import MOST_HUBS, Roadmap
-from torchslice.planning.constrained.routes.schedule import Moves, Schedule
 
 # The straight steps that stand for a free motion, and the points at which a route's crowding is
 # counted. More of either would see smaller details, in proportionally more time.
 _LOOKS, _SAMPLES = 32, 128
-# At each try of a schedule: its steps over the moves of its longest route, and whether it hurries.
-# More steps leave more time to give way, but need more knots.
-_TRIES = (1.25, False), (2.0, False), (3.0, True), (8.0, True), (24.0, True)
-# The repairs of a schedule for each robot, and beyond that. More would untangle more crowds.
-_REPAIRS, _MORE_REPAIRS = 1, 150
 # The pairs for each robot that meet within half the separation, above which a crowd is scheduled
 # even with no walls. A schedule untangles more, but keeps the order that it chose.
 _TANGLED = 12
+_SPARE = 0.8  # the share of a limit below which a route is taken to have time
 
 
 class Routes(NamedTuple):
@@ -76,7 +79,8 @@ class InitialGuess:
     ) -> InitialGuess | None:
         """The one to try first; None if the free motion will do."""
         space, crowded = FreeSpace(gauges, ranges), FreeSpace(gauges, ranges, is_crowded=True)
-        if not space.is_map and _is_tangled(motion, crowded, gauges):
+        # In a corridor, even two robots that meet head on cannot be pushed past each other.
+        if _is_tangled(motion, crowded, gauges, 0 if space.is_map else _TANGLED):
             space = crowded
         return cls.of(motion, space, gauges, is_late) if space.walls or space.is_crowded else None
 
@@ -119,9 +123,10 @@ class InitialGuess:
             if space.is_map and is_needed and apart is not None and size > 1:
                 pace = _paces(own.diff(dim=1).norm(dim=-1).mean(0, keepdim=True))
                 clock = times[first : last + 1].to(pace)[None]
-                crowd = _Crowd(space, apart, size, is_late, (clock, pace))
-                routes = crowd.routes(starts, goals, is_open)
-                is_routed = is_routed if routes is None else is_open
+                crowd = Crowd(space, apart, size, is_late, (clock, pace))
+                if found := crowd.scheduled(starts, goals, is_open):
+                    (corners, is_joined, room), is_routed = found, is_open
+                    routes = Routes(corners, is_joined, corners.shape[1] - 1, True, room)
             if routes is None and is_routed.any():
                 routes = _shortest(space, starts, goals, is_routed)
             if routes is not None:
@@ -167,12 +172,24 @@ class InitialGuess:
         """The most routes that share one place, where they have no schedule."""
         legs = (leg for leg in self.legs if leg and not leg.is_timed and leg.is_routed.any())
         routes = (leg.corners[leg.is_routed] for leg in legs)
-        counts = (_crowds(each, _arc_lengths(each), separation).max() for each in routes)
+        counts = (_crowds(each, arc_lengths(each), separation).max() for each in routes)
         return int(max(counts, default=0))
 
     def lengths(self) -> Tensor:
-        legs = (_arc_lengths(leg.corners)[:, -1] for leg in self.legs if leg)
+        legs = (arc_lengths(leg.corners)[:, -1] for leg in self.legs if leg)
         return sum(legs, self.cut_off.double())
+
+    def has_time_to_spare(self, motion: Motion, limits: list[Certificate]) -> bool:
+        """On a map, whether the free motion is well inside its limits even with the detours.
+
+        That is no proof, but it saves a trial of the hardest trips that is as slow as the search.
+        """
+        if not self.is_on_lattice:
+            return False
+        straight = arc_lengths(free_paths(motion, self.space, looking_times(motion)))[:, -1]
+        detours = (self.lengths() / straight.clamp_min(1e-300)).clamp_min(1)
+        shares = ((1 - each.least / each.gauge.size) for each in limits if each.gauge.size)
+        return all((share * detours).max() < _SPARE for share in shares)
 
     def take(self, rows: Tensor) -> InitialGuess:
         legs = [
@@ -190,7 +207,7 @@ class InitialGuess:
             if leg is not None:
                 own, corners = paths[leg.is_routed, first : last + 1], leg.corners[leg.is_routed]
                 if leg.is_timed:
-                    own = _resampled(corners, last - first)
+                    own = resampled(corners, last - first)
                 else:
                     own = _walk(corners, _paces(own.diff(dim=1).norm(dim=-1)), separation)
                 paths[leg.is_routed, first : last + 1] = own
@@ -203,21 +220,17 @@ def separation_in(space: FreeSpace, gauges: list[Gauge]) -> Gauge | None:
     return max(pairs, key=lambda gauge: gauge.size or 0.0, default=None)
 
 
-def _is_tangled(motion: Motion, space: FreeSpace, gauges: list[Gauge]) -> bool:
-    """Whether so many free paths run through each other that local pushes would only jam them."""
+def _is_tangled(motion: Motion, space: FreeSpace, gauges: list[Gauge], each: int) -> bool:
+    """Whether more free paths run through each other than `each` for every robot and leg."""
     apart, size = separation_in(space, gauges), motion.starts.shape[-2]
-    if (
-        apart is None
-        or size <= 2 * _TANGLED
-        or not InitialGuess.may_schedule(motion, space, gauges)
-    ):
+    if apart is None or size <= 2 * each or not InitialGuess.may_schedule(motion, space, gauges):
         return False
-    states = motion.states(smooth_edges(motion, _LOOKS // 4))[..., apart.columns]
+    states = apart.stretched(motion.states(smooth_edges(motion, _LOOKS // 4))[..., apart.columns])
     starts, ends = states[:-1].flatten(0, -3), states[1:].flatten(0, -3)
     reach = starts.new_full((len(starts),), (apart.size or 0.0) / 2)
     meetings = accumulate(len(rows) for rows, _, _ in near_chords(starts, ends, reach))
-    most = _TANGLED * motion.starts[..., 0].numel() * len(motion.boundary_conditions)
-    return any(each > most for each in meetings)
+    most = each * motion.starts[..., 0].numel() * len(motion.boundary_conditions)
+    return any(count > most for count in meetings)
 
 
 def _shortest(space: FreeSpace, starts: Tensor, goals: Tensor, is_routed: Tensor) -> Routes:
@@ -229,124 +242,15 @@ def _shortest(space: FreeSpace, starts: Tensor, goals: Tensor, is_routed: Tensor
     routes = Routes(corners, is_routed.index_put((rows,), is_joined))
     if roadmap.spacing is None or not is_joined.any():
         return routes
-    moves = float(_arc_lengths(taut[is_joined]).max()) / roadmap.spacing
+    moves = float(arc_lengths(taut[is_joined]).max()) / roadmap.spacing
     steps = max(4 * taut.shape[1], min(math.ceil(moves), 16 * taut.shape[1]))
-    return routes._replace(steps=steps, room=_room(roadmap, taut[is_joined]))
-
-
-@dataclass(frozen=True)
-class _Crowd:
-    """Swarms of `size` robots on a map. `pace` holds times, and the share of the way by each."""
-
-    space: FreeSpace
-    apart: Gauge
-    size: int
-    is_late: Callable[[], bool]
-    pace: tuple[Tensor, Tensor]
-
-    def routes(self, starts: Tensor, goals: Tensor, is_open: Tensor) -> Routes | None:
-        """A schedule for each member of the batch; None if they are too large for that."""
-        found, is_routed, room = [], is_open.clone(), math.inf
-        for member in torch.arange(len(starts), device=starts.device).split(self.size):
-            if not len(rows := member[is_open[member]]):
-                continue
-            if (scheduled := self._scheduled(starts[rows], goals[rows])) is None:
-                return None
-            roadmap, is_routed[rows], paths = scheduled
-            found.append((rows[is_routed[rows]], paths))
-            room = min(room, _room(roadmap, paths))
-        if not found:
-            return None
-        steps = max(paths.shape[1] for _, paths in found) - 1
-        corners = starts.new_zeros(len(starts), steps + 1, starts.shape[1])
-        for rows, paths in found:
-            corners[rows] = _resampled(paths, steps)
-        return Routes(corners, is_routed, steps, True, room)
-
-    def _scheduled(self, starts: Tensor, goals: Tensor) -> tuple[Roadmap, Tensor, Tensor] | None:
-        """With more steps or on a finer lattice, until no conflict is left or that is no help."""
-        best, separation = None, self.apart.size or 0.0
-        for fineness in range(4):
-            roadmap = Roadmap(
-                self.space, starts, goals, paired=True, separation=separation, fineness=fineness
-            )
-            if roadmap.lengths is None or roadmap.spacing is None:
-                break
-            own = np.arange(len(starts))
-            (walks, _), (taut, is_joined) = roadmap.walks(own, own), roadmap.routes(own, own)
-            if not is_joined.any():
-                break
-            moves = self._moves(roadmap, starts, goals)
-            schedule = self._with_enough_steps(
-                moves, walks[is_joined.numpy(force=True)], taut[is_joined]
-            )
-            if best is None or schedule.conflicts < best[0]:
-                # A step of rest at each end lets a smooth path start and stop on its points.
-                rests = np.pad(schedule.positions(), ((0, 0), (1, 1), (0, 0)), "edge")
-                paths = torch.from_numpy(rests).to(starts)
-                best = schedule.conflicts, (roadmap, is_joined, paths)
-            if not schedule.conflicts or roadmap.spacing < 2 * 2**0.5 * separation:
-                break
-        return best and best[1]
-
-    def _moves(self, roadmap: Roadmap, starts: Tensor, goals: Tensor) -> Moves:
-        assert roadmap.spacing is not None
-        stretch, separation = torch.zeros_like(starts[0]), self.apart.size or 0.0
-        stretch[self.space.axes(self.apart)] = 1
-        # A little to spare for smoothing, unless robots stand nearer than that to begin with.
-        gaps = (closest_pair(each * stretch)[0] for each in (starts, goals))
-        least = max(separation, min(1.03 * separation, roadmap.spacing, *gaps)) * (1 - 1e-6)
-        nodes, factors = roadmap.nodes.numpy(force=True), stretch.numpy(force=True)
-        return Moves(nodes, roadmap.graph, roadmap.spacing, least, factors)
-
-    def _with_enough_steps(self, moves: Moves, walks: np.ndarray, taut: Tensor) -> Schedule:
-        (clock, pace), arcs, best = self.pace, _arc_lengths(taut), None
-        for factor, hurries in _TRIES:
-            fractions = torch.linspace(0, 1, math.ceil(factor * (walks.shape[1] + 3))).to(pace)
-            times = clock[:, :1].lerp(clock[:, -1:], fractions)
-            shares = interpolate(times, clock, pace[..., None])[..., 0]
-            wanted = interpolate(shares * arcs[:, -1:], arcs, taut).numpy(force=True)
-            schedule = Schedule(moves, walks, wanted, hurries=hurries)
-            schedule.repair(_REPAIRS * len(walks) + _MORE_REPAIRS, self.is_late)
-            if best is None or schedule.conflicts < 0.7 * best.conflicts:
-                best = schedule
-            elif hurries and schedule.positions().shape[1] < 0.8 * len(fractions):
-                break  # It had steps to spare, so more would not help.
-            if not schedule.conflicts or self.is_late():
-                break
-        assert best is not None
-        return best
-
-
-def _room(roadmap: Roadmap, paths: Tensor) -> float:
-    """A back-off from the walls that fits the lattice, and the narrowest passage on these paths."""
-    inner = paths[((paths != paths[:, :1]).any(-1) & (paths != paths[:, -1:]).any(-1))]
-    spacing = roadmap.spacing or 0.0
-    least = float(roadmap.space.room(inner).min()) if len(inner) else spacing
-    return min(0.03 * spacing, max(least / 2, 0.005 * spacing))
-
-
-def _resampled(paths: Tensor, steps: int) -> Tensor:
-    """The same paths in so many steps. If that is more than they have, no corner is cut."""
-    old, new = (torch.arange(count).to(paths) for count in (paths.shape[1], steps + 1))
-    places = old * (steps / (len(old) - 1))
-    places = places.round() if len(new) >= len(old) else places
-    return interpolate(new.expand(len(paths), -1), places.expand(len(paths), -1), paths)
+    return routes._replace(steps=steps, room=roadmap.backoff(taut[is_joined]))
 
 
 def _paces(steps: Tensor) -> Tensor:
     """From the lengths of steps to the share of the way after each, which never stands still."""
     steps = steps + 0.02 * steps.mean(1, keepdim=True) + 1e-300
-    return _running(steps) / steps.sum(1, keepdim=True)
-
-
-def interpolate(at: Tensor, knots: Tensor, values: Tensor) -> Tensor:
-    """Piecewise linear, for each row: `at` `(R, Q)`, `knots` `(R, K)` and `values` `(R, K, d)`."""
-    after = torch.searchsorted(knots.contiguous(), at.contiguous()).clamp(1, knots.shape[1] - 1)
-    rows = torch.arange(len(at), device=at.device)[:, None]
-    low, high = knots[rows, after - 1], knots[rows, after]
-    fractions = ((at - low) / (high - low).clamp_min(1e-300)).clamp(0, 1)
-    return values[rows, after - 1].lerp(values[rows, after], fractions[..., None])
+    return running(steps) / steps.sum(1, keepdim=True)
 
 
 def looking_times(motion: Motion) -> Tensor:
@@ -367,17 +271,9 @@ def legs_of(motion: Motion, times: Tensor) -> list[tuple[int, int]]:
     )
 
 
-def _running(steps: Tensor) -> Tensor:
-    return torch.nn.functional.pad(steps.cumsum(1), (1, 0))
-
-
-def _arc_lengths(corners: Tensor) -> Tensor:
-    return _running(corners.diff(dim=1).norm(dim=-1))
-
-
 def _walk(corners: Tensor, progress: Tensor, separation: float | None) -> Tensor:
     """Points along the routes. Every corner is one of them, so that no step cuts a corner."""
-    arcs = _arc_lengths(corners)
+    arcs = arc_lengths(corners)
     length, last = arcs[:, -1:], progress.shape[1] - 1
     walked = length * (
         progress if separation is None else _queued(corners, arcs, progress, separation)
@@ -403,7 +299,7 @@ def _queued(corners: Tensor, arcs: Tensor, progress: Tensor, separation: float) 
     crowds = _crowds(corners, arcs, separation)
     crowds = torch.nn.functional.avg_pool1d(crowds, 9, 1, 4, count_include_pad=False)
     durations = 1 / (arcs[:, -1:] + separation * crowds)
-    clock = _running(durations) / durations.sum(1, keepdim=True)
+    clock = running(durations) / durations.sum(1, keepdim=True)
     fractions = torch.linspace(0, 1, _SAMPLES + 1).to(arcs).expand(len(arcs), -1)
     return interpolate(progress, clock, fractions[..., None])[..., 0]
 

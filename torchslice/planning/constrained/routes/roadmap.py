@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchslice.planning.constrained.routes.free_space import FreeSpace
+from torchslice.planning.constrained.routes.free_space import MAP_BACKOFF, FreeSpace
 from torchslice.planning.constrained.routes.lattice import Lattice, thinned
 
 # Each attempt has more nodes, in a box that reaches this many diagonals beyond the particles.
@@ -110,6 +110,13 @@ class Roadmap:
         for _ in range(0 if self.spacing else 2):
             corners = _shortcut(self.space, _subdivided(corners).flip(1))
         return corners, torch.from_numpy(is_joined).to(corners.device)
+
+    def backoff(self, paths: Tensor) -> float:
+        """From the walls: one that suits the lattice, and the narrowest passage on these paths."""
+        inner = paths[(paths != paths[:, :1]).any(-1) & (paths != paths[:, -1:]).any(-1)]
+        most = MAP_BACKOFF * (self.spacing or 0.0)
+        least = float(self.space.room(inner).min()) / 2 if len(inner) else most
+        return min(most, max(least, most / 6))
 
     def _walk(self, nodes: np.ndarray, hubs: np.ndarray) -> np.ndarray:
         steps = [nodes]

@@ -107,7 +107,7 @@ class Schedule:
         robots, steps = len(wanted), wanted.shape[1] - 1
         self._lengths = np.linalg.norm(np.diff(wanted, axis=1), axis=-1).sum(1) / moves.spacing
         # For each move and step, the robots that it would conflict with.
-        self._taken = np.zeros((len(moves.tails), steps), np.uint8)
+        self._taken = np.zeros((len(moves.tails), steps), np.uint16)
         self._paths, self.conflicts = np.zeros((robots, steps), int), 0
         for robot in range(robots if hurries else 0):
             self._insert(robot, moves.waits[walks[robot, 0]].repeat(steps))
