@@ -87,6 +87,7 @@ nav:
       - Speed and memory: benchmarks.md
       - Plants: plant-results.md
       - Constraints: constraint-results.md
+      - Maps: map-results.md
       - Flight: flight-results.md
       - Flows: flow-results.md
       - Trainers: training-results.md
