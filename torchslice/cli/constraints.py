@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from torchslice.cli.maps import GRID, MAP, build_grid, build_map
-from torchslice.files.config import Key, list_of, number, positive, section, text
+from torchslice.files.config import Key, list_of, number, one_or_more, positive, section, text
 
 if TYPE_CHECKING:
     from torchslice.constraints import Constraint
@@ -26,7 +26,7 @@ _KINDS = {
     "input_bounds": Key(section(_INPUT_CORNERS), "a box of inputs; either side may be left out"),
     "state_limit": Key(list_of(positive), "the most norm of the `states`, or a list of each"),
     "separation": Key(
-        list_of(positive), "the least distance between two points, or an ellipsoid's semi-axes"
+        one_or_more(positive), "the least distance between two points, or an ellipsoid's semi-axes"
     ),
     "bounds": Key(section(_CORNERS), "a box to stay in; either side may be left out"),
     "ball": Key(section(_BALL), "an obstacle"),
@@ -104,7 +104,7 @@ def _build(entry: dict[str, Any]) -> Constraint:
     (kind,) = set(entry) & set(_KINDS)
     value, options = entry[kind], {key: entry[key] for key in _OPTIONS if key in entry}
     if kind == "separation":
-        return Separation(_single(value), **options)
+        return Separation(value, **options)
     if kind in ("input_limit", "state_limit"):
         return (InputLimit if kind == "input_limit" else StateLimit)(_single(value), **options)
     if kind in ("bounds", "input_bounds"):

@@ -168,6 +168,12 @@ def list_of(reader: Reader) -> Reader:
     return read
 
 
+def one_or_more(reader: Reader) -> Reader:
+    """Like `list_of`, but one value stays as it is."""
+    several = list_of(reader)
+    return lambda node: several(node) if isinstance(node, yaml.SequenceNode) else reader(node)
+
+
 def _items(node: yaml.Node) -> list[yaml.Node]:
     return node.value if isinstance(node, yaml.SequenceNode) else [node]
 
