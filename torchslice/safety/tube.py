@@ -69,7 +69,7 @@ class Tube(NamedTuple):
         is_small = surprises[:, -1].norm(dim=-1) <= self._push + rounding
         if self.order == 1:
             return is_small
-        # This part is 0 for a disturbance that is constant within the step.
+        # This is b of `_bounds`, which is 0 for a disturbance that is constant within the step.
         uneven = surprises[:, 0] - surprises[:, 1] / 2
         return is_small & (uneven.norm(dim=-1) <= self._push / 4 + rounding)
 
@@ -80,16 +80,26 @@ def _gains(order: int) -> list[float]:
 
 @cache
 def _bounds(order: int) -> tuple[float, float, float]:
-    """The largest errors of position and velocity, and the largest K e, for h = δ = 1."""
+    """The largest errors of position and velocity, and the largest K e, for h = δ = 1.
+
+    Over one step, a disturbance d(s) with |d| ≤ 1 adds a = ∫ d ds to the velocity, and
+    ∫ (1 − s) d ds = a/2 + b to the position, where b = ∫ (1/2 − s) d ds. So |a| ≤ 1, and
+    |b| ≤ ∫ |1/2 − s| ds = 1/4. Any linear reading of the error is then at most the sum, over all
+    past steps, of its absolute responses to the largest a and the largest b.
+    """
     if order == 1:
         return 1.0, 0.0, 1.0
     gains = np.array(_gains(order))
     loop = np.array([[1.0, 1.0], [0.0, 1.0]]) - np.outer([0.5, 1.0], gains)
-    # The columns are the two parts of a surprise that `explains` bounds.
+    # The rows are the errors of position and velocity. The columns answer a = 1 and b = 1/4.
     response, totals = np.array([[0.5, 0.25], [1.0, 0.0]]), np.zeros(4)
+    # These read the position, the position half a step's coasting later, the velocity and K e.
     readings = np.array([[1.0, 0.0], [1.0, 0.5], [0.0, 1.0], gains])
     for _ in range(200):
         totals += np.abs(readings @ response).sum(1)
         response = loop @ response
-    # Within a step the error keeps to the hull of its Bézier points, but for the new disturbance.
-    return float(max(totals[:2]) + 0.5), float(totals[2]), float(totals[3])
+    position, coasted, velocity, feedback = totals.tolist()
+    # Without a new disturbance, the error within a step is a parabola. It keeps to the hull of its
+    # Bézier points, which are `position` at the ends and `coasted` between them. The new
+    # disturbance adds at most ∫ (1 − s) ds = 1/2.
+    return max(position, coasted) + 0.5, velocity, feedback
