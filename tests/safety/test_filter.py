@@ -127,6 +127,7 @@ def thin_wall(kind):
     return Obstacle(lambda p: distance(p), [0, 1], clearance=0.1, lipschitz=lipschitz)
 
 
+@pytest.mark.filterwarnings("ignore:SafetyFilter's guarantee needs")
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize("kind", ["grid", "function", "no slope"])
 def test_particles_slide_round_a_thin_wall_of_any_kind(kind, order):
@@ -161,20 +162,114 @@ def test_a_particle_on_a_thin_wall_neither_jumps_it_nor_bounces_nor_sticks(order
     assert not flags
 
 
-@pytest.mark.parametrize("order", [1, 2])
-def test_64_robots_swap_across_a_circle(order):
+@pytest.mark.parametrize(
+    ("order", "radius", "step"), [(1, 10, 0.1), (2, 10, 0.1), (2, 10, 0.08), (2, 8, 0.1)]
+)
+def test_64_robots_swap_across_a_circle(order, radius, step):
     angles = np.arange(64) * 2 * np.pi / 64
-    start = 10 * np.c_[np.cos(angles), np.sin(angles)]
+    start, steps = radius * np.c_[np.cos(angles), np.sin(angles)], round(50 / step)
     constraints = [Separation(0.5, [0, 1]), InputLimit(2.0)] + [StateLimit(2.0, [2, 3])] * (
         order - 1
     )
     safe = compiled(chain(order, 2), constraints)
     places, *_, flags = fly(
-        safe, start, lambda k, p, v: -start - p - 2 * v, 500, 0.1, order=order, dtype=torch.float32
+        safe,
+        start,
+        lambda k, p, v: -start - p - 2 * v,
+        steps,
+        step,
+        order=order,
+        dtype=torch.float32,
     )
     assert norm(places[-1] + start).max() < 0.05
     assert min(pdist(each).min() for each in places) >= 0.5 - 1e-6
     assert not flags
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_closed_ring_of_parked_robots_lets_one_in_and_closes_again(order):
+    angles = np.arange(12) * np.pi / 6
+    ring = 1.2 * np.c_[np.cos(angles), np.sin(angles)]
+    start, goals = np.r_[ring, [[3, 0.1]]], np.r_[ring, [[0, 0]]]
+    safe = compiled(chain(order, 2), [Separation(0.5, [0, 1]), InputLimit(2.0)])
+    # This gain saturates the parked robots too, once they are pushed aside.
+    places, *_, flags = fly(
+        safe, start, lambda k, p, v: 9 * (goals - p) - 6 * v, 100, 0.1, order=order
+    )
+    assert norm(places[-1] - goals).max() < 0.05
+    assert min(pdist(each).min() for each in places) >= 0.5
+    assert not flags
+
+
+@pytest.mark.parametrize("backend", ["torch", "numba"])
+@pytest.mark.parametrize("sidestep", [0.0, 1.0])
+def test_only_one_that_holds_back_a_more_eager_one_gives_way(backend, sidestep):
+    safe = ts.SafetyFilter(None, [Separation(1.0)], sidestep=sidestep, backend=backend)
+    x = torch.tensor([[0, 0], [1.01, 0], [0, 1.01], [-1.01, 0]])
+    u = torch.tensor([[1, 0], [0, 0], [0, 0], [0, 0.0]])
+    result = safe(0.0, x, u, step=0.1)
+    assert torch.equal(result[2:], u[2:])
+    assert (result[1, 0] > 0) == bool(sidestep)
+    assert sidestep or result[0].tolist() == pytest.approx([0.1, 0], abs=1e-3)
+
+
+@pytest.mark.parametrize("backend", ["torch", "numba"])
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_fast_lattice_with_more_neighbours_than_faces_cruises_untouched(order, backend):
+    constraints = [Separation(0.3, [0, 1, 2]), InputLimit(5.0)]
+    safe = ts.SafetyFilter(chain(order, 3), constraints, backend=backend)
+    spacing = np.array([0.3 + 1.05 * safe.room(4.0, step=0.1), 0.303, 0.303])
+    p, v = np.indices((5, 5, 5)).reshape(3, -1).T * spacing, np.tile([4.0, 0, 0], (125, 1))
+    x, u = (p, v) if order == 1 else (np.c_[p, v], 0 * v)
+    assert (safe(0.0, x, u, step=0.1).numpy() == u).all()
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_particle_level_with_a_side_of_a_box_passes_its_corner(order):
+    safe = compiled(chain(order, 2), [Obstacle.box([0, 0], [1, 1]), InputLimit(2.0)])
+    start = np.array([[-1, 1], [-1, 0], [-1, 0.99]])
+    places, _, inputs, flags = fly(
+        safe, start, lambda k, p, v: 0 * p + [1, 0], 25, 0.1, order=order
+    )
+    assert (inputs[:, :2] == [1, 0]).all()
+    assert places[:, 2, 0].max() <= 1e-9
+    assert not flags
+
+
+@pytest.mark.parametrize("backend", ["torch", "numba"])
+def test_a_float32_input_does_not_blur_float64_positions(backend):
+    safe = ts.SafetyFilter(None, [Separation(1.0), InputLimit(2.0)], backend=backend)
+    near = np.array([[0, 0], [0.05, 0], [9, 0], [10.1, 0]])
+    u = torch.tensor([[0, 0], [0, 0], [1, 0], [-1, 0.0]])
+    expected = safe(0.0, near, u.double(), step=0.1)
+    result = safe(0.0, near + np.array([5e5, 5e6]), u, step=0.1)
+    assert safe.unsafe.tolist() == [True, True, False, False]
+    torch.testing.assert_close(result.double(), expected, atol=0.01, rtol=0)
+
+
+def test_a_float32_input_holds_a_pushed_float64_drone_above_the_floor():
+    safe = compiled(drones(), [Bounds(0.0, None, [2]), InputLimit(15.0)], 0.2)
+    x, u = np.array([[0, 0, 0.1, 0, 0, 0]]), torch.zeros(1, 3)
+    for _ in range(80):
+        rate = safe(0.0, x, u, step=0.05).double().numpy() + GRAVITY - [0, 0, 0.2]
+        x = x + 0.05 * np.c_[x[:, 3:] + 0.025 * rate, rate]
+        assert x[0, 2] >= 0
+        assert not safe.unsafe.any()
+    assert x[0, 2] < 0.01
+
+
+def test_positions_too_coarse_for_the_separation_are_flagged_with_a_warning():
+    safe, x = compiled(None, [Separation(1.0)]), torch.tensor([[0, 0], [5e3, 0], [5e5, 0]])
+    with pytest.warns(UserWarning, match="Pass x in float64"):
+        safe(0.0, x, 0 * x, step=0.1)
+    assert safe.unsafe.tolist() == [False, False, True]
+
+
+def test_only_an_obstacle_of_unknown_slope_raises_a_warning(recwarn):
+    compiled(None, [thin_wall("function"), thin_wall("grid"), Obstacle.ball([0, 0], 1)])
+    assert not recwarn
+    with pytest.warns(UserWarning, match="guarantee needs `lipschitz`"):
+        compiled(None, [thin_wall("no slope")])
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

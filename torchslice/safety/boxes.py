@@ -4,6 +4,9 @@ Along a segment, half the squared distance to a box has a slope that is piecewis
 falls, with a knot wherever the segment crosses the plane of a side. Its zero is the nearest point.
 The plane across the shortest line from there has the whole segment on one side and the box on the
 other.
+
+Near a corner, that plane bars the way along a side, and a particle that is level with the side
+would stick there. So the plane of a side takes its place if only that one admits the wish.
 """
 
 from __future__ import annotations
@@ -15,21 +18,34 @@ from torchslice.safety.braking import Course
 from torchslice.safety.convex import TINY, Convex, may_be_any, unit
 
 
-def separating_half_spaces(course: Course, boxes: Tensor) -> Convex:
-    """One half-space of stopping offsets for each row of `Rules.boxes`."""
+def separating_half_spaces(course: Course, boxes: Tensor, tube: float) -> Convex:
+    """One half-space of stopping offsets for each row of `Rules.boxes`, to be shrunk by `tube`."""
     dimension = course.position.shape[-1]
     low, high, clearance = boxes.split([dimension, dimension, 1], -1)
     # From here on the origin is the particle, and the axes are (particle, box, coordinate).
     low, high = low - course.position[:, None], high - course.position[:, None]
     lead = (course.pivot - course.position)[:, None]
-    nearest = _nearest_on_segment(lead + course.braked[:, None], low, high)
+    rest, wish = lead + course.braked[:, None], lead + course.wished[:, None]
+    nearest = _nearest_on_segment(rest, low, high)
     lines = nearest.clamp(low, high) - nearest
     touches = lines.norm(dim=-1, keepdim=True) <= course.rounding[:, None, None]
     if may_be_any(touches):
         lines = torch.where(touches, _through_nearest_side(low, high), lines)
     normals = unit(lines)
+    needed = clearance[:, 0] + tube - course.rounding[:, None]
+    if may_be_any(is_barred := _distances(wish, normals, low, high) < needed):
+        # The box, as seen from the bounding box of the particle and its two points of rest.
+        near, far = low - rest.maximum(wish).relu(), high - rest.minimum(wish).clamp_max(0)
+        is_beside = torch.maximum(near, -far).amax(-1) >= needed
+        sides = _through_nearest_side(near, far)
+        normals = torch.where((is_barred & is_beside)[..., None], sides, normals)
+    return Convex.half_spaces(normals, _distances(lead, normals, low, high) - clearance[:, 0])
+
+
+def _distances(points: Tensor, normals: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """How far each box lies beyond each point, along its normal."""
     corners = torch.where(normals > 0, low, torch.where(normals < 0, high, 0))
-    return Convex.half_spaces(normals, (normals * (corners - lead)).sum(-1) - clearance[:, 0])
+    return (normals * (corners - points)).sum(-1)
 
 
 def _nearest_on_segment(ends: Tensor, low: Tensor, high: Tensor) -> Tensor:

@@ -8,6 +8,7 @@ long as this whole kernel.
 from __future__ import annotations
 
 import math
+from functools import cache
 from itertools import product
 from typing import Any
 
@@ -15,7 +16,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchslice.safety.cells import FACES
+from torchslice.safety.cells import FACES, PRESSURE
 from torchslice.safety.convex import TINY
 from torchslice.safety.projection_kernel import dot, inlined
 from torchslice.transport.cpu.arrays import as_array
@@ -26,7 +27,14 @@ _BITS = 20
 
 
 def faces(
-    paths: Tensor, braked: Tensor, reach: Tensor, swarm: int, distance: float, mask: Tensor
+    paths: Tensor,
+    braked: Tensor,
+    eagerness: Tensor,
+    moves: Tensor,
+    reach: Tensor,
+    swarm: int,
+    distance: float,
+    mask: Tensor,
 ) -> tuple[Tensor, ...]:
     points, radii, axes = as_array(paths), as_array(reach).copy(), as_array(mask)
     middles = (points[:, 0] + points[:, 1]) / 2
@@ -35,11 +43,22 @@ def faces(
     keys, offsets = _cubes(middles.T[np.flatnonzero(axes)[:3]], distance + 2 * extents.max())
     count, dimension = middles.shape
     normals, bounds = np.zeros((count, FACES, dimension)), np.full((count, FACES), np.inf)
-    particles = points, as_array(braked), middles, extents, keys
+    particles = (
+        points,
+        as_array(braked),
+        as_array(eagerness),
+        as_array(moves),
+        middles,
+        extents,
+        keys,
+    )
     cells = normals, bounds, radii, np.zeros(count), np.zeros(count, np.int64)
+    crowd = as_array(reach - moves), np.zeros((count, dimension))
     heads, links = np.empty(2 << swarm.bit_length(), np.int64), np.empty(count, np.int64)
-    _faces(particles, swarm, offsets, distance, axes, cells, heads, links, np.empty(dimension))
-    return tuple(map(torch.from_numpy, cells[:4]))
+    _faces(
+        particles, swarm, offsets, distance, axes, cells, crowd, heads, links, np.empty(dimension)
+    )
+    return tuple(map(torch.from_numpy, cells[:4] + crowd))
 
 
 def _cubes(places: Array, side: float) -> tuple[Array, Array]:
@@ -49,10 +68,15 @@ def _cubes(places: Array, side: float) -> tuple[Array, Array]:
     """
     places = places - places.min(-1, keepdims=True)
     side = max(side, places.max() / (2**_BITS - 4))
-    strides = 1 << (_BITS * np.arange(len(places)))
-    offsets = np.array(list(product((-1, 0, 1), repeat=len(places)))) @ strides
-    keys = (((places / side).astype(np.int64) + 1) * strides[:, None]).sum(0)
-    return keys, offsets[offsets >= 0]
+    strides, offsets = _strides_and_offsets(len(places))
+    return (((places / side).astype(np.int64) + 1) * strides[:, None]).sum(0), offsets
+
+
+@cache
+def _strides_and_offsets(axes: int) -> tuple[Array, Array]:
+    strides = 1 << (_BITS * np.arange(axes))
+    offsets = np.array(list(product((-1, 0, 1), repeat=axes))) @ strides
+    return strides, offsets[offsets >= 0]
 
 
 @inlined
@@ -96,16 +120,25 @@ def _along(point: Array, origin: Array, normal: Array) -> float:
 
 
 @inlined
-def _shares(first: Array, second: Array, normal: Array, distance: float) -> tuple[float, ...]:
-    """As `cells._shares`, for both particles."""
+def _shares(first: Array, second: Array, normal: Array, distance: float) -> Any:
+    """As `cells._shares`, for both particles: the gap, and each one's share, leeway and f."""
     origin = first[0]
     rest, their_rest = _along(first[1], origin, normal), _along(second[1], origin, normal)
     front, their_front = max(0.0, rest), min(_along(second[0], origin, normal), their_rest)
     gap = their_front - front - distance
-    need = max(_along(first[2], origin, normal) - front, 0.0)
-    their_need = max(their_front - _along(second[2], origin, normal), 0.0)
-    lead = min(need, max(gap / 2, gap - their_need)) - min(their_need, max(gap / 2, gap - need))
-    return (gap + lead) / 2 + front - rest, (gap - lead) / 2 + their_rest - their_front, gap
+    ahead = _along(first[2], origin, normal) - front
+    their_ahead = their_front - _along(second[2], origin, normal)
+    need, their_need = max(ahead, 0.0), max(their_ahead, 0.0)
+    granted = min(need, max(gap / 2, gap - their_need))
+    their_granted = min(their_need, max(gap / 2, gap - need))
+    part, their_part = (gap + granted - their_granted) / 2, (gap - granted + their_granted) / 2
+    refused = _fraction(need - granted, need) if need > 0 else 0.0
+    their_refused = _fraction(their_need - their_granted, their_need) if their_need > 0 else 0.0
+    return (
+        gap,
+        (part + front - rest, part - ahead, refused),
+        (their_part + their_rest - their_front, their_part - their_ahead, their_refused),
+    )
 
 
 @helper
@@ -132,6 +165,12 @@ def _keep(cells: Any, row: int, normal: Array, sign: float, share: float, gap: f
 
 
 @inlined
+def _press(pressure: Array, normal: Array, push: float) -> None:
+    for axis in range(len(normal)):
+        pressure[axis] += PRESSURE * push * normal[axis]
+
+
+@inlined
 def _bucket(key: int, buckets: int) -> int:
     """Multiplicative hashing, into a number of buckets that is a power of 2."""
     return ((key * 0x2545F4914F6CDD1D) >> 40) & (buckets - 1)
@@ -145,12 +184,14 @@ def _faces(
     distance: float,
     mask: Array,
     cells: Any,
+    crowd: Any,
     heads: Array,
     links: Array,
     normal: Array,
 ) -> None:
-    """Fill `cells`. Each bucket is a list that starts in `heads` and follows `links`."""
-    paths, braked, middles, extents, keys = particles
+    """Fill `cells` and `crowd`. A bucket is a list that starts in `heads` and follows `links`."""
+    paths, braked, eagerness, moves, middles, extents, keys = particles
+    leeways, pressures = crowd
     for start in range(0, len(keys), swarm):
         for bucket in range(len(heads)):
             heads[bucket] = -1
@@ -170,9 +211,18 @@ def _faces(
                     if square <= (distance + extents[i] + extents[j]) ** 2:
                         low, high = min(i, j), max(i, j)
                         _normal(paths[low], paths[high], distance, mask, normal)
-                        share, theirs, gap = _shares(paths[low], paths[high], normal, distance)
-                        _keep(cells, low, normal, 1.0, share, gap)
-                        _keep(cells, high, normal, -1.0, theirs, gap)
+                        gap, own, theirs = _shares(paths[low], paths[high], normal, distance)
+                        _keep(cells, low, normal, 1.0, own[0], gap)
+                        _keep(cells, high, normal, -1.0, theirs[0], gap)
+                        leeways[low] = min(leeways[low], own[1])
+                        leeways[high] = min(leeways[high], theirs[1])
+                        lead = eagerness[low] - eagerness[high]
+                        if lead > 0:
+                            push = own[2] * moves[low] * _fraction(lead, eagerness[low])
+                            _press(pressures[high], normal, push)
+                        else:
+                            push = theirs[2] * moves[high] * _fraction(-lead, eagerness[high])
+                            _press(pressures[low], normal, -push)
     # A share counts from the present point of rest, and a bound from the pivot.
     normals, bounds, radii, _, filled = cells
     for i in range(len(keys)):

@@ -1,6 +1,7 @@
 """The choice of each particle's next velocity w, given the sets that bound it.
 
-A wish that lies in every set is kept. Any other is projected on them, after three changes:
+A wish that lies in every set is kept, unless a neighbour presses the particle. Any other is
+projected on them, after four changes:
 
 - Each boundary moves inward by a margin for rounding, and outward wherever braking would cross it.
   So the program is always feasible, and its result is never worse than braking in any one rule.
@@ -8,8 +9,10 @@ A wish that lies in every set is kept. Any other is projected on them, after thr
 - Safety alone lets particles that meet head on wait for each other forever. So one that others hold
   back by a velocity c aims at wish − 2c + (c turned to the right). This is the right-hand rule,
   which turns a jam into a roundabout. Backing off opens a closed ring, so that it can turn.
+- Turning cannot take a particle through a wall of parked ones. So each also adds to its target the
+  pressure of the more eager neighbours that it holds back, which `cells` defines, and gives way.
 
-The last two change only the target, and so cannot make a step unsafe.
+The last three change only the target, and so cannot make a step unsafe.
 """
 
 from __future__ import annotations
@@ -43,7 +46,8 @@ class Drive(NamedTuple):
     speeds: Convex  # likewise
     speed_margin: float  # covers the caller's rounding at the largest limit on the speed
     length: float  # the largest separation or clearance, whose rounding counts even at the origin
-    precision: float  # of the caller's numbers
+    state_precision: float  # the machine epsilon of the caller's states, which blurs positions
+    precision: float  # the coarser of that and the input's, which blurs velocities and travel
     braking: Braking
 
 
@@ -56,6 +60,13 @@ class Surroundings(NamedTuple):
     reach: Convex  # balls that stand for the other neighbours
 
 
+class Crowd(NamedTuple):
+    """How each particle's wish and its neighbours' wishes bear on each other. See `cells`."""
+
+    leeway: Tensor  # `(P,)`: how far its wished point of rest is inside the face of every neighbour
+    pressure: Tensor  # `(P, d)`: how far those that it holds back ask it to move that point
+
+
 def plain_course(drive: Drive, position: Tensor) -> Course:
     braking = drive.braking
     backup, pivot = braking.slowed(drive.velocity), position + braking.step / 2 * drive.velocity
@@ -63,14 +74,15 @@ def plain_course(drive: Drive, position: Tensor) -> Course:
     braked, wished = braking.offset(backup), braking.offset(limited)
     # The tolerance leaves the wish out, or a wild input could hide a violation.
     size, travel = pivot.norm(dim=-1) + braked.norm(dim=-1) + drive.length, wished.norm(dim=-1)
-    tolerance = (ROUNDINGS * drive.precision + SOLVED) * size
+    tolerance = (ROUNDINGS * drive.state_precision + SOLVED) * size
+    tolerance = tolerance + ROUNDINGS * drive.precision * braking.step * drive.idle.norm(dim=-1)
     margin = tolerance + (ROUNDINGS * drive.precision + MARGIN) * travel
     rounding = EXACT * (size + travel)
     return Course(position, pivot, backup, braked, limited, wished, rounding, tolerance, margin)
 
 
 def plain_choose(
-    drive: Drive, course: Course, sets: Surroundings, sidestep: float, axes: list[int]
+    drive: Drive, course: Course, sets: Surroundings, crowd: Crowd, sidestep: float, axes: list[int]
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The next velocities, which of them are the wish itself, and which break a wall or a speed.
 
@@ -81,7 +93,12 @@ def plain_choose(
     speeds = drive.speeds.placed(torch.zeros_like(wish))
     allowed = intersection(drive.inputs.placed(drive.idle, drive.gain), speeds)
     is_kept = allowed.holds(wish, EXACT * (wish.norm(dim=-1) + drive.idle.norm(dim=-1)))
-    is_kept &= intersection(*sets).holds(braking.offset(wish), rounding)
+    room, offset = intersection(sets.guides, sets.walls, sets.neighbours), braking.offset(wish)
+    is_clear = (offset - course.wished).norm(dim=-1) <= crowd.leeway + rounding
+    is_kept &= room.holds(offset, rounding) & (is_clear | sets.reach.holds(offset, rounding))
+    turns = sidestep > 0 and len(axes) > 1
+    is_pressed = (crowd.pressure.norm(dim=-1) > rounding) & turns
+    is_kept &= ~is_pressed
 
     is_safe = speeds.holds(drive.velocity, _speed_margin(drive)) & margin.isfinite()
     for end in course.position - course.pivot, braked:
@@ -90,12 +107,13 @@ def plain_choose(
         return wish, is_kept, ~is_safe
 
     target = wish
-    if sidestep and len(axes) > 1:
-        held = _held_back(course, sets.neighbours) / braking.slopes(course.limited)[1]
+    if turns:
+        along = braking.slopes(course.limited)[1]
+        held = _held_back(course, sets.neighbours) / along
         aside = course.limited - held + sidestep * (_to_the_right(held, axes) - held)
-        target = torch.where(sets.neighbours.holds(course.wished, rounding)[:, None], wish, aside)
+        is_free = sets.neighbours.holds(course.wished, rounding) & ~is_pressed
+        target = torch.where(is_free[:, None], wish, aside + sidestep * crowd.pressure / along)
 
-    room = intersection(sets.guides, sets.walls, sets.neighbours)
     excess, normals = room.excess(braked), room.outward(braked)
     ahead = (normals @ (course.limited - backup)[..., None])[..., 0]
     pushes = ahead + (excess + margin[:, None]) / braking.slopes(backup)[0]

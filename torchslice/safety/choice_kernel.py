@@ -13,7 +13,16 @@ import torch
 from torch import Tensor
 
 from torchslice.safety.braking import AT_ONCE, Course
-from torchslice.safety.choice import EXACT, MARGIN, ROUNDINGS, SOLVED, STEEP, Drive, Surroundings
+from torchslice.safety.choice import (
+    EXACT,
+    MARGIN,
+    ROUNDINGS,
+    SOLVED,
+    STEEP,
+    Crowd,
+    Drive,
+    Surroundings,
+)
 from torchslice.safety.convex import TINY, Convex
 from torchslice.safety.projection_kernel import (
     BOUND,
@@ -38,22 +47,28 @@ def course(drive: Drive, position: Tensor) -> Course:
 
 
 def choose(
-    drive: Drive, course: Course, sets: Surroundings, sidestep: float, axes: list[int]
+    drive: Drive, course: Course, sets: Surroundings, crowd: Crowd, sidestep: float, axes: list[int]
 ) -> tuple[Tensor, Tensor, Tensor]:
     w, flags = as_array(drive.wish).copy(), np.empty((2, len(drive.wish)), bool)
-    problem = _unpacked(drive), tuple(map(as_array, course)), tuple(map(_arrays, sets))
+    problem = _unpacked(drive), _arrays(course), tuple(map(_arrays, sets)), _arrays(crowd)
     _choose(*problem, sidestep, np.array(axes, np.int64), w, flags, *_scratch(drive, *sets))
     return torch.from_numpy(w), torch.from_numpy(flags[0]), torch.from_numpy(flags[1])
 
 
-def _arrays(convex: Convex) -> tuple[Array, ...]:
-    return tuple(map(as_array, convex))
+def _arrays(tensors: tuple[Tensor, ...]) -> tuple[Array, ...]:
+    return tuple(map(as_array, tensors))
 
 
 def _unpacked(drive: Drive) -> tuple[Any, ...]:
     """The fields of `Drive` in their order, as a kernel takes them."""
     tensors, sets = map(as_array, drive[:3]), (_arrays(drive.inputs), _arrays(drive.speeds))
-    numbers = drive.speed_margin, drive.length, drive.precision, *drive.braking
+    numbers = (
+        drive.speed_margin,
+        drive.length,
+        drive.state_precision,
+        drive.precision,
+        *drive.braking,
+    )
     return *tensors, drive.gain, *sets, *map(float, numbers)
 
 
@@ -102,7 +117,7 @@ def _relax(table: Array, start: int, end: int, margin: float, point: Array) -> N
 @helper
 def _load_limits(table: Array, drive: Any, row: int, backup: Array, zero: Array) -> Any:
     """Where the limits on the speed start and end in the table, and their margin."""
-    velocity, _, idle, gain, inputs, speeds, speed_margin, _, precision, _, _ = drive
+    velocity, _, idle, gain, inputs, speeds, speed_margin, _, _, precision, _, _ = drive
     first = np.int64(0)  # a literal 0 would compile each helper once more
     start = _load(table, first, inputs, first, idle[row], gain)
     end = _load(table, start, speeds, first, zero, 1.0)
@@ -122,7 +137,7 @@ def _course(
     work: Array,
     spare: Array,
 ) -> None:
-    velocity, wish, _, _, _, _, _, length, precision, step, shed = drive
+    velocity, wish, idle, _, _, _, _, length, state_precision, precision, step, shed = drive
     pivot, backup, braked, limited, wished = vectors
     for row in range(len(wish)):
         speed = norm(velocity[row])
@@ -139,7 +154,8 @@ def _course(
             wished[row, axis] = wishing * limited[row, axis]
         size, travel = norm(pivot[row]) + norm(braked[row]) + length, norm(wished[row])
         sizes[0, row] = EXACT * (size + travel)
-        sizes[1, row] = (ROUNDINGS * precision + SOLVED) * size
+        sizes[1, row] = (ROUNDINGS * state_precision + SOLVED) * size
+        sizes[1, row] += ROUNDINGS * precision * step * norm(idle[row])
         sizes[2, row] = sizes[1, row] + (ROUNDINGS * precision + MARGIN) * travel
 
 
@@ -161,6 +177,7 @@ def _choose(
     drive: Any,
     course: Any,
     sets: Any,
+    crowd: Any,
     sidestep: float,
     axes: Array,
     velocities: Array,
@@ -169,9 +186,10 @@ def _choose(
     work: Array,
     spare: Array,
 ) -> None:
-    velocity, _, idle, _, _, _, _, _, _, step, shed = drive
+    velocity, _, idle, _, _, _, _, _, _, _, step, shed = drive
     position, pivot, backups, brakeds, limiteds, wished, roundings, tolerances, margins = course
     zero, vector, is_kept, is_unsafe = spare[0], spare[1], flags[0], flags[1]
+    (leeways, pressures), turns = crowd, sidestep > 0 and len(axes) > 1
     for row in range(len(velocities)):
         w, backup, braked, limited = velocities[row], backups[row], brakeds[row], limiteds[row]
         rounding, tolerance, margin = roundings[row], tolerances[row], margins[row]
@@ -189,15 +207,22 @@ def _choose(
             and _holds(table, walls, neighbours, vector, 1.0, tolerance)
             and _holds(table, walls, neighbours, braked, 1.0, tolerance)
         )
-        speed = norm(w)
-        is_kept[row] = _holds(
-            table, np.int64(0), guides, w, 1.0, EXACT * (speed + norm(idle[row]))
-        ) and _holds(table, guides, end, w, slopes(speed, step, shed)[0], rounding)
+        speed, is_pressed = norm(w), turns and norm(pressures[row]) > rounding
+        wishing = slopes(speed, step, shed)[0]
+        for axis in range(len(w)):
+            vector[axis] = wishing * w[axis] - wished[row, axis]
+        is_clear = norm(vector) <= leeways[row] + rounding
+        is_kept[row] = (
+            not is_pressed
+            and _holds(table, np.int64(0), guides, w, 1.0, EXACT * (speed + norm(idle[row])))
+            and _holds(table, guides, reach if is_clear else end, w, wishing, rounding)
+        )
         if is_kept[row]:
             continue
 
-        turns = sidestep > 0 and len(axes) > 1
-        if turns and not _holds(table, neighbours, reach, wished[row], 1.0, rounding):
+        if is_pressed or (
+            turns and not _holds(table, neighbours, reach, wished[row], 1.0, rounding)
+        ):
             _relax(table, neighbours, reach, 0.0, braked)
             for axis in range(len(w)):
                 w[axis] = wished[row, axis]
@@ -206,6 +231,8 @@ def _choose(
             for axis in range(len(w)):
                 vector[axis] = (wished[row, axis] - w[axis]) / along
             _sidestep(w, limited, sidestep, axes, vector)
+            for axis in range(len(w)):
+                w[axis] += sidestep * pressures[row, axis] / along
 
         across, escapes = slopes(norm(backup), step, shed)[0], False
         for k in range(guides, reach):

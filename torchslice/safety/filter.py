@@ -33,6 +33,7 @@ from torch import Tensor, nn
 from torchslice._core.checks import check_choice, check_no_gradient, check_positive
 from torchslice._core.numerics import check_finite
 from torchslice._core.pickling import Stored
+from torchslice.constraints import Obstacle
 from torchslice.constraints.base import Constraint, checked_constraints, spelled
 from torchslice.constraints.gauge import own_gradients
 from torchslice.laws.arrays import as_points
@@ -44,12 +45,15 @@ from torchslice.safety.plant import Chain
 from torchslice.safety.rules import Rules, check_built_in
 from torchslice.safety.step import safe_velocities
 from torchslice.safety.tube import Tube
+from torchslice.slicing.verdict import warn_user
 from torchslice.systems import DiscreteSystem, Integrator, as_system
 
 # The share of the spare input that braking counts on. The rest lets a braking particle swerve.
 _BRAKING_SHARE = 0.9
 # An input this many times the limit is scaled down to that, since the projection would lose digits.
 _WILDEST = 1e6
+# The share of a separation or a clearance that the tolerance for rounded positions may take.
+_BLUR = 0.1
 
 
 class _Forecast(NamedTuple):
@@ -58,24 +62,26 @@ class _Forecast(NamedTuple):
     step: float
     states: Tensor
     twins: Tensor
+    rounding: Tensor  # `(P,)`: how far the rounding of that input can move them
 
 
 class SafetyFilter(Stored, nn.Module):
-    """Changes any input as little as it must, so that the constraints hold at and between steps.
+    """Replaces an unsafe input by a safe one, so that the constraints hold at and between steps.
 
     The guarantee needs a safe start, from which every particle can brake to rest in a straight line
     clear of the obstacles and of the others' braking paths. A swarm at rest that keeps the
-    constraints is one, if it also leaves the disturbance its `room`.
+    constraints is one, if it also leaves the disturbance its `room`. A disturbance also tightens
+    each limit on the speed, and a start in motion must keep the tighter one.
 
     Args:
         system: A plant whose input is its velocity or its acceleration, with a constant drift:
             None, `LinearSystem.integrator_chain` of order 1 or 2, or its `sampled(steps)`.
         constraints: Any of `torchslice.constraints`. An `Obstacle(function)` with no `lipschitz`
-            has its slope estimated, which is no proof.
+            has its slope estimated, which is no proof and raises a warning.
         disturbance: A bound on the norm of an unknown addition to each particle's input. Above 0,
             the filter remembers its last call, so use one filter for one swarm, with one `step`.
-        sidestep: How hard a particle that others hold back turns to its right, which resolves
-            deadlock. With 0, it only gives way as far as it must.
+        sidestep: How hard a particle that others hold back turns to its right, and presses them to
+            give way, which resolves deadlock. Only 0 gives about the nearest safe input.
         backend: On a CPU, "auto" starts in plain torch, and pauses to compile its kernels once that
             would pay. For a flight in real time, choose "numba", which compiles at the first call,
             or "torch", which never does.
@@ -112,14 +118,21 @@ class SafetyFilter(Stored, nn.Module):
         self._rules: Rules | None = None
         for constraint in self.constraints:
             check_built_in(constraint)
+            if isinstance(constraint, Obstacle) and constraint.signed_distance.lipschitz is None:
+                warn_user(
+                    f"SafetyFilter's guarantee needs `lipschitz` for {constraint!r}. Without it "
+                    "the slope is estimated, and a particle can cross a thin part unflagged. Pass "
+                    "Obstacle(function, lipschitz=...), which is 1 for a true distance."
+                )
         if not isinstance(self.system, Integrator):
             self._deceleration(self._all_rules())
 
     def forward(self, t: float | Tensor, x: Any, u: Any, *, step: float | None = None) -> Tensor:
         """The input `(..., N, m)` to hold for `step`, in place of `u`, at the states `(..., N, n)`.
 
-        A safe row of `u` comes back bit for bit, and one that is not finite brakes. The result has
-        no gradient. A `DiscreteSystem` has its `dt` as the default step.
+        A safe row of `u` comes back bit for bit, unless it must give way to a neighbour that it
+        holds back. One that is not finite brakes. The result has no gradient.
+        A `DiscreteSystem` has its `dt` as the default step.
         A constraint with `during=` is kept in every step that reaches into its times.
         """
         x, u, step = as_points(x, "x"), as_points(u, "u"), self._checked_step(step)
@@ -174,12 +187,14 @@ class SafetyFilter(Stored, nn.Module):
     ) -> tuple[Tensor, Tensor]:
         """The safe inputs and the flags, for rows `(P, n)` and `(P, m)`."""
         chain, tube, braking = rules.chain, self._tube(rules, step), self._braking(rules, step)
-        precision = max(torch.finfo(each.dtype).eps for each in (x, u))
-        states = torch.stack([x[:, column] for column in chain.positions + chain.velocities], -1)
-        states = states.double().view(len(x), tube.order, -1)
+        state_precision = torch.finfo(x.dtype).eps
+        precision = max(state_precision, torch.finfo(u.dtype).eps)
+        if (columns := chain.positions + chain.velocities) != sorted(columns):
+            x = torch.stack([x[:, column] for column in columns], -1)
+        states = x.to(torch.float64, copy=True).reshape(len(x), tube.order, -1)
         if chain.velocities:
             states[:, 1] = (states[:, 1] + rules.current) * step
-        twins = self._twins(tube, states, precision)
+        twins = self._twins(tube, states, state_precision)
 
         # The twin's next velocity is coasting + gain · (u − trim). The trim is rounded as the
         # caller's is, so that an input which hovers in float32 hovers here too.
@@ -188,9 +203,10 @@ class SafetyFilter(Stored, nn.Module):
         coasting, gain = velocity, chain.gain * duration
         if self.disturbance:
             coasting = coasting + duration * tube.feedback(states - twins)
-        size = u.double().abs().amax(-1, keepdim=True)
+        wanted = u.double()
+        size = wanted.abs().amax(-1, keepdim=True)
         wildest = min(_WILDEST * rules.largest_input, math.sqrt(AT_ONCE))
-        wish = coasting + gain * (u.double() * (wildest / size).clamp_max(1) - trim)
+        wish = coasting + gain * (wanted * (wildest / size).clamp_max(1) - trim)
         if may_be_any(is_lost := ~(size < math.inf)):
             wish = torch.where(is_lost, braking.slowed(velocity), wish)
 
@@ -203,6 +219,7 @@ class SafetyFilter(Stored, nn.Module):
             speeds=rules.speeds.shrunk(tube.speed_error) if self.disturbance else rules.speeds,
             speed_margin=ROUNDINGS * precision * rules.largest_speed,
             length=rules.length,
+            state_precision=state_precision,
             precision=precision,
             braking=braking,
         )
@@ -222,20 +239,23 @@ class SafetyFilter(Stored, nn.Module):
         if self.disturbance:
             rate = chain.gain * (safe.double() - trim)
             twin_rate = rate + tube.feedback(states - twins)
+            rounding = precision * gain * step * (safe.double().norm(dim=-1) + trim.norm())
             self._forecast = _Forecast(
-                step, tube.advanced(states, rate), tube.advanced(twins, twin_rate)
+                step, tube.advanced(states, rate), tube.advanced(twins, twin_rate), rounding
             )
+        if x.dtype != torch.float64:
+            is_unsafe = is_unsafe | _blurred(states[:, 0], x.dtype, rules.finest)
         return safe, is_unsafe
 
     def _twins(self, tube: Tube, states: Tensor, precision: float) -> Tensor:
         """The undisturbed twins. A particle that is not where it was expected gets a new one."""
         if self._forecast is None:
             return states
-        step, expected, twins = self._forecast
+        step, expected, twins, rounding = self._forecast
         is_alike = expected.shape == states.shape and expected.device == states.device
         if not (is_alike and math.isclose(step, tube.step, rel_tol=1e-4)):
             return states
-        rounding = ROUNDINGS * precision * states.flatten(1).norm(dim=-1)
+        rounding = rounding + ROUNDINGS * precision * states.flatten(1).norm(dim=-1)
         rounding = rounding + 1e-6 * tube.position_error
         return torch.where(tube.explains(states - expected, rounding)[:, None, None], twins, states)
 
@@ -295,3 +315,16 @@ class SafetyFilter(Stored, nn.Module):
                 f"step must be a multiple of the DiscreteSystem's dt, {period:g}, got {step!r}."
             )
         return round(periods) * period
+
+
+def _blurred(positions: Tensor, dtype: torch.dtype, length: float) -> Tensor:
+    """Which positions are too coarse for a rule of this length. It warns, if that needs no wait."""
+    furthest = _BLUR * length / (ROUNDINGS * torch.finfo(dtype).eps)
+    is_blurred = positions.norm(dim=-1) > furthest
+    if is_blurred.is_cpu and is_blurred.any():
+        warn_user(
+            f"In {dtype}, positions more than {furthest:.3g} from the origin are too coarse for "
+            f"a separation or clearance of {length:g}, so SafetyFilter flags those particles as "
+            "unsafe. Pass x in float64, or move the origin to the swarm."
+        )
+    return is_blurred

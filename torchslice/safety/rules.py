@@ -66,15 +66,15 @@ class Rules:
 
     Attributes:
         inputs, speeds, arena: The convex limits on the input, the velocity and the position.
-        separations: For each `Separation`, the factor of every axis that makes it a ball, and that
-            ball's radius. An axis that it does not read has the factor 0.
+        separations: For each `Separation`, 1 on the axes that it reads, the factors that make it a
+            ball if it is not one, and that ball's radius.
         turning_axes: The axes in which particles can pass each other.
         boxes: For each ball and box, its low corner, its high corner and its clearance, in one row.
             A ball is a point whose clearance includes its radius. An axis not read is unbounded.
         fields: The axes and the gauge of every other obstacle.
         input_room: How far the input may go from trim, in its worst direction.
         speed_room: How far the velocity may go from rest, in its worst direction.
-        length: The largest separation or clearance.
+        length, finest: The largest separation or clearance, and the least that is not 0.
         current: The drift of the position, which the filter counts as part of the velocity.
     """
 
@@ -83,7 +83,7 @@ class Rules:
     ) -> None:
         self.chain, self.constraints, self.device = chain, tuple(constraints), device
         self.dimension = dimension = len(chain.positions)
-        self.separations: list[tuple[Tensor, float]] = []
+        self.separations: list[tuple[Tensor, Tensor | None, float]] = []
         self.turning_axes: list[int] = []
         self.fields: list[tuple[list[int], Gauge]] = []
         self._boxes: list[list[float]] = []
@@ -104,9 +104,10 @@ class Rules:
         self.speed_room = speeds.room_around(-chain.drift[chain.positions])
         self.largest_input = inputs.largest() if inputs.is_bounded() else math.inf
         self.largest_speed = speeds.largest()
-        self.length = max(
-            [0.0, *(row[-1] for row in self._boxes), *(d for _, d in self.separations)]
-        )
+        lengths = [each[-1] for each in self._boxes] + [each[-1] for each in self.separations]
+        self.length = max([0.0, *lengths])
+        lengths += [each.clearance for each in constraints if isinstance(each, Obstacle)]
+        self.finest = min((each for each in lengths if each > 0), default=math.inf)
         self.trim, self.current = (
             send(each, device) for each in (chain.trim, chain.drift[chain.positions])
         )
@@ -118,7 +119,9 @@ class Rules:
             axes = self._axes(constraint, gauge)
             weights = torch.zeros(self.dimension, dtype=torch.float64, device="cpu")
             weights[axes] = gauge.stretched(weights.new_ones(len(axes)))
-            self.separations.append((send(weights, self.device), gauge.size or 0.0))
+            weights = send(weights, self.device)
+            stretch = None if gauge.stretch is None else weights
+            self.separations.append((weights.sign(), stretch, gauge.size or 0.0))
             self.turning_axes = max(self.turning_axes, sorted(axes), key=len)
         elif isinstance(constraint, Obstacle):
             self._add_obstacle(constraint, gauge)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from functools import reduce
+
+import torch
 from torch import Tensor
 
 from torchslice.safety.backends import run, uses_kernels
 from torchslice.safety.boxes import separating_half_spaces
 from torchslice.safety.cells import cells
-from torchslice.safety.choice import Drive, Surroundings, plain_choose, plain_course
+from torchslice.safety.choice import Crowd, Drive, Surroundings, plain_choose, plain_course
 from torchslice.safety.convex import Convex, intersection
 from torchslice.safety.fields import Fields
 from torchslice.safety.rules import Rules
@@ -30,10 +33,11 @@ def safe_velocities(
     is_compiled, axes = uses_kernels(backend, position), rules.turning_axes
     course, whole = run(plain_course, is_compiled, drive, position), Convex.whole(position)
     walls = [rules.arena.placed(-course.pivot)] if rules.arena.size else []
-    walls += [separating_half_spaces(course, rules.boxes)] if len(rules.boxes) else []
+    walls += [separating_half_spaces(course, rules.boxes, tube)] if len(rules.boxes) else []
+    eagerness = (drive.wish - course.backup).norm(dim=-1)
     found = [
-        cells(course, swarm, weights, distance + 2 * tube, is_compiled)
-        for weights, distance in rules.separations
+        cells(course, eagerness, swarm, mask, weights, distance + 2 * tube, is_compiled)
+        for mask, weights, distance in rules.separations
     ]
     sets = Surroundings(
         guides=whole,
@@ -41,7 +45,14 @@ def safe_velocities(
         neighbours=intersection(whole, *(each.faces for each in found)),
         reach=intersection(whole, *(each.ball for each in found)),
     )
-    w, is_kept, is_unsafe = run(plain_choose, is_compiled, drive, course, sets, sidestep, axes)
+    if found:
+        leeways, pressures = zip(*(each.crowd for each in found), strict=True)
+        crowd = Crowd(reduce(torch.minimum, leeways), reduce(torch.add, pressures))
+    else:
+        crowd = Crowd(torch.zeros_like(course.margin), torch.zeros_like(position))
+    w, is_kept, is_unsafe = run(
+        plain_choose, is_compiled, drive, course, sets, crowd, sidestep, axes
+    )
     for each in found:
         is_unsafe = is_unsafe | (each.overlaps > 2 * course.tolerance)
     if not rules.fields:
@@ -49,11 +60,11 @@ def safe_velocities(
 
     def guided(guides: list[Convex]) -> Tensor:
         narrowed = sets._replace(guides=intersection(*guides))
-        return run(plain_choose, is_compiled, drive, course, narrowed, sidestep, axes)[0]
+        return run(plain_choose, is_compiled, drive, course, narrowed, crowd, sidestep, axes)[0]
 
     def nearest(target: Tensor) -> Tensor:
         aimed = drive._replace(wish=target), course._replace(limited=target)
-        return run(plain_choose, is_compiled, *aimed, sets, 0.0, axes)[0]
+        return run(plain_choose, is_compiled, *aimed, sets, crowd, 0.0, axes)[0]
 
     velocity = drive.velocity if rules.chain.velocities else None
     fields = Fields(rules.fields, course, drive.braking, velocity, tube)
