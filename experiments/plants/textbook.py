@@ -263,7 +263,7 @@ def tidal_boat(M, t, x, u):
     return [u[0] * M.cos(x[2]) + current, u[0] * M.sin(x[2]), u[1]]
 
 
-# These were written after the solver was finished, and it was not changed for them.
+# These were written after the solver was finished. The results give their first outcome.
 HELD_OUT = {
     "driven car": Trip(
         driven_car, 15, [0] * 5, [6, -5, pi / 2, 0, 0], [0.5, 0.3], [0.4, 0.4, 0.1], 0,

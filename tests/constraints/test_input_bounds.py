@@ -37,7 +37,7 @@ def test_a_weak_brake_is_kept_by_the_plan_and_by_its_policy(name, least):
     assert least > 12.5
     assert path.energy.item() == pytest.approx(least, rel=0.02)
     assert min(path.control(t).item() for t in np.linspace(0, 1, 99)) >= -3.5
-    far = [path.policy()(0.0, start + side, step=0.025).item() for side in (50, -50)]
+    far = [path.policy()(0.0, start + side, step=0.025).item() for side in (5e4, -5e4)]
     assert far == [-3.5, 9]
 
 

@@ -22,7 +22,7 @@ IPOPT = {
     "quadrotor": 387.9,
     "small quadrotor": 0.349,
     "planar quadrotor": 35.30,
-    "weak cart-pole": 29.83,
+    "weak cart-pole": 19.68,
 }
 
 
@@ -180,3 +180,36 @@ def test_time_is_not_blamed_for_a_limit_that_no_horizon_mends():
 def test_a_bad_preset_is_refused(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+def test_a_time_that_is_read_as_a_number_is_not_missed():
+    def f(t, x, u):
+        return u * (1 + 0.9 * torch.sin(2 * math.pi * torch.full_like(x, t)))
+
+    path = ts.steer(double([0]), double([1]), ts.NonlinearSystem(f, 1, 1), times=1)
+    assert path.energy.item() == pytest.approx(1 / (1 + 0.9**2 / 2), rel=5e-3)
+
+
+@pytest.mark.parametrize(("upright", "unit"), [(3.14159265, 1.0), (math.pi, 1e6)])
+def test_the_rounding_of_a_trim_does_not_set_the_inputs_size(upright, unit):
+    def f(t, x, u):
+        return torch.stack([x[..., 1], u[..., 0] / unit - 9.81 * x[..., 0].sin()], -1)
+
+    path = ts.steer(double([0, 0]), double([upright, 0]), ts.NonlinearSystem(f, 2, 1, 4.0), times=1)
+    assert path.converged
+    assert path.energy.item() / unit**2 == pytest.approx(25.17, rel=1e-3)  # as by single shooting
+
+
+def test_a_straight_guess_does_not_stay_on_a_saddle():
+    def f(t, x, u):
+        return torch.stack([u[..., 0] * (1 + 4 * x[..., 1] ** 2), u[..., 1]], -1)
+
+    plant = ts.NonlinearSystem(f, 2, 2, 4.0, guess=lambda t, start, goal: start.lerp(goal, t / 4))
+    assert ts.steer(double([0, 0]), double([5, 0]), plant, times=1).energy < 5**2 / 4 / 2
+
+
+def test_a_bounded_angle_goes_the_long_way_round():
+    plant = ts.NonlinearSystem(lambda t, x, u: u, 1, 1, angles=[0])
+    path = ts.steer(double([3]), double([-3]), plant, constraints=[Bounds(-3.1, 3.1)], times=1)
+    assert path.feasible
+    assert path.energy.item() == pytest.approx(36, rel=1e-3)

@@ -73,13 +73,14 @@ class NonlinearSnapshot(Stored, System):
     def reads_time(self, x: Tensor, u: Tensor) -> bool:
         """Whether f looks at t. If it does not, one call can serve all the pieces of a path."""
         if self._reads_time is None:
-            # Compiled code would read the time unseen.
             self._reads_time = True
-            if not isinstance(self.f, torch.jit.ScriptModule | torch.jit.ScriptFunction):
-                with suppress(Exception), torch.no_grad():
-                    nan = torch.tensor(torch.nan, dtype=torch.float64, device="cpu")
-                    self._function(nan.as_subclass(_Unreadable), x, u)
-                    self._reads_time = False
+            # Compiled code and torch.full_like read the first probe unseen. The second is empty.
+            nan = torch.tensor(torch.nan, dtype=torch.float64, device="cpu")
+            with suppress(Exception), torch.no_grad():
+                values = [
+                    self._function(t, x, u) for t in (nan.as_subclass(_Unreadable), nan.to("meta"))
+                ]
+                self._reads_time = any(value.is_meta for value in values)
         return self._reads_time
 
     @property

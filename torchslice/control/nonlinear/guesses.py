@@ -65,17 +65,21 @@ def through(
     """Nodes or states, moved to begin at `starts` and to meet `values`.
 
     The change is linear in time between those. An angle goes to the nearest value that is equal to
-    its own, or where `turns` `(R,)` is 1, to the nearest on the other side.
+    its own, or where `turns` `(R,)` is 1, to the nearest on the other side. One that has
+    bounds goes to its own value.
     """
     knots, columns = np.array(shooting.knots), list(nodes.unbind(-1))
-    parts = values.split(widths(shooting.conditions), -1)
+    parts, angles = values.split(widths(shooting.conditions), -1), shooting.system.angles
+    if angles and (limits := shooting.system.limits) is not None:
+        low, high = limits.corners()
+        angles = [k for k in angles if not (low[k].isfinite() or high[k].isfinite())]
     for state in range(starts.shape[-1]):
         column, given = columns[state], [0]
         changes = [starts[:, state] - column[:, 0]]
         for knot, each, part in zip(shooting.last_knots(), shooting.conditions, parts, strict=True):
             if state in each.states:
                 change = part[:, each.states.index(state)] - column[:, knot]
-                if state in shooting.system.angles:
+                if state in angles:
                     more = wrap((change - changes[-1])[:, None], [0])[:, 0]
                     if turns is not None:
                         more = more - math.tau * more.sign() * turns

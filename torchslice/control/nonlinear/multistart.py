@@ -32,6 +32,7 @@ _GUESSES = [
 ]
 _USERS_SOFTNESS = 3e-3  # soft enough for a sketch, and stiff enough to keep its shape
 _RUNAWAY = 30  # A plant's own path that strays so many sizes from the straight one is no guide.
+_BEND = 0.02  # of the sizes, for a user's guess; more could carry it to another optimum
 
 
 @torch.no_grad()
@@ -47,6 +48,8 @@ def search(program: Program, starts: Tensor, values: Tensor, known: Tensor | Non
         is_thorough = _count(program, len(starts)) >= 2 * len(_GUESSES)
         return found if is_thorough else _retried(program, starts, values, found)
     guesses = through(shooting, users_guess(shooting, starts, values), starts, values)
+    # A symmetric guess, such as a straight line, may be a saddle that no gradient leads away from.
+    guesses = guesses + _BEND * waves(shooting, guesses, 0) * program.free * program.trust
     return _retried(program, starts, values, descend(program, guesses, _USERS_SOFTNESS))
 
 

@@ -28,6 +28,10 @@ from torchslice.control.nonlinear.transcription import Scales, Shooting
 _PROBES = 12  # the shaken paths; more give steadier scales, and cost time in proportion
 # The most rounds. They end once no size is off by over e^_SETTLED, since rough sizes are enough.
 _ROUNDS, _SETTLED = 12, 0.5
+# A trim that moves the plant by less than this share of its journey, such as the torque that holds
+# a pendulum at 3.1416, says nothing of the input's size.
+_NEGLIGIBLE = 1e-3
+_FAR = 7.0  # the logarithm of the largest error in a first size that the rounds surely mend
 _LEVEL = 0.88  # the secant over the tangent at a span, which makes a sine's about π/2
 
 
@@ -76,7 +80,16 @@ def find_scales(
         low, high = limits.corners()
         widths = (high - low) / 2
     # The first sizes: the journey, or else a tenth of the value, or else 1.
-    sizes = gaps.where(gaps > 1e-9 * gaps.max(), (magnitudes / 10).where(magnitudes > 1e-9, 1.0))
+    _, _, B = row_jacobians(
+        partial(system.velocity, system.plan_start), *centre[:, 0].split([n, m], -1)
+    )
+    effects = time * B.abs().amax((0, 1)) * trim.abs()
+    has_value = torch.cat([magnitudes[:n] > 1e-9, effects > _NEGLIGIBLE * gaps.max()])
+    sizes = gaps.where(gaps > 1e-9 * gaps.max(), (magnitudes / 10).where(has_value, 1.0))
+    # The rounds cannot mend a 1 that is far off, so there the input that spans a size is taken.
+    spanning = (sizes[:n, None] / (time * B.abs().amax(0))).amin(0)
+    is_far = ~has_value[n:] & spanning.isfinite() & (spanning.log().abs() > _FAR)
+    sizes = torch.cat([sizes[:n], spanning.where(is_far, sizes[n:])])
     sizes, shapes = sizes.minimum(widths), waves(shooting, centre, 0) / 2
     scales = Scales(trim, sizes, widths, gaps[:n], 1.0, 0.0)
     free = Program(shooting.scaled(scales)).free
