@@ -25,6 +25,9 @@ from torchslice.planning.constrained.waivers import Violations, Waivers
 # The back-off, as fractions of a limit and of the states' range. A smaller one would save a little
 # energy, and need more rounds before the motion is certified.
 _INSIDE_LIMIT, INSIDE_RANGE = 2e-3, 2e-3
+# A back-off tapers to 0 at a start, where a waived slack is 0 and cannot move. Shortfalls are then
+# measured against at least this share of the full one. With less, rounding would stall the search.
+_LEAST_SHARE = 0.03
 # The stiffness at first. More would be quicker to remove a violation, but would freeze the paths
 # before they have found their cheapest shape.
 _SOFT = 30.0
@@ -96,7 +99,8 @@ class Penalty(ABC):
         allowance = self.waivers.allowance(self.gauges, rows, times) if self.waivers else 0
         self._backoffs = torch.where(is_free, backoffs - allowance, -torch.inf)
         slacks = slacks + allowance
-        shortfalls = torch.where(is_free, 1 - slacks / backoffs, 0)
+        least = _LEAST_SHARE * self.backoff if self.waivers or self.waivers.open else 0.0
+        shortfalls = torch.where(is_free, (backoffs - slacks) / backoffs.clamp_min(least), 0)
         self._samples = shortfalls > 1, *rows, times, slacks
         self.shortfall = float(shortfalls.max()) if shortfalls.numel() else 0.0
 
