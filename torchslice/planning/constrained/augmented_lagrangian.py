@@ -413,7 +413,7 @@ class _Attempt:
                 rows = ((each.least < -each.rounding) & (each.times < first_step)).nonzero()[:, 0]
                 pairs = [rows, each.others[rows]]
                 found = Violations([each.gauge], pairs, each.times[rows], -each.least[rows])
-                is_changed |= waivers.deepen(found, may_add=may_add)
+                is_changed |= waivers.deepen(found, may_add=may_add or each.gauge.kind == "pair")
         return is_changed
 
     def _back_off_further(self, certificates: list[Certificate]) -> None:
