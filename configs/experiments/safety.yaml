@@ -7,7 +7,7 @@ steps: [0.1, 0.05, 0.08, 0.2]
 longest: 90.0
 sides: [10, 32, 64, 100]
 timed_steps: 40
-rounds: 7
+rounds: 3
 seed: 0
 small:
   robots: 8
