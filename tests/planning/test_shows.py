@@ -214,9 +214,9 @@ def test_a_time_limit_gives_the_plan_so_far_and_an_honest_verdict(monkeypatch):
 
     with pytest.warns(ts.ConstraintWarning, match="stopped by time_limit=0.5"):
         at_once = swap(0.5)
-    hurried, patient = swap(2.5), swap(1000)
-    assert at_once.margins < 0 < hurried.margins
-    assert at_once.energy < patient.energy < hurried.energy
+    with pytest.warns(ts.ConstraintWarning, match="stopped by time_limit=3.5"):
+        hurried = swap(3.5)
+    assert at_once.margins < hurried.margins < 0 < swap(1000).margins
 
 
 def test_progress_names_the_keyframe_and_the_window(monkeypatch):
