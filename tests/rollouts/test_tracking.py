@@ -297,3 +297,8 @@ def test_a_new_plans_policy_keeps_what_the_old_one_learnt(hover):
     assert later.policy()(5.0, x, step=STEP).item() == pytest.approx(G, abs=0.02)
     with pytest.raises(ValueError, match="after must be the policy"):
         later.policy(after=later)
+
+
+def test_a_wall_clock_is_named(hover):
+    with pytest.warns(UserWarning, match="If t is a wall clock"):
+        hover.policy()(1.7e9, hover.states[0], step=STEP)

@@ -32,6 +32,7 @@ _MOST_TRACKED = 128
 
 # An automatic tracking time that is over this share of the flight is too long to be of use.
 _SLOWEST_SHARE = 0.75
+_WALL_CLOCK = 1e8  # seconds, about three years: a later time is more likely a date than a duration
 
 
 class Policy(Stored):
@@ -155,6 +156,11 @@ class TrackingPolicy(GoalPolicy):
     def _act(self, t: float, points: Tensor, step: float | None, applied: Tensor | None) -> Tensor:
         system = self.motion.system
         step_at([self.times[0], math.inf], t)
+        if t > max(_WALL_CLOCK, 10 * self.times[-1]):
+            self._warn_once(
+                f"t is far past the horizon, {self.times[-1]:g}, so the policy only holds the "
+                "goals. If t is a wall clock, subtract the time at which the flight began."
+            )
         if (samples := system.sample_times) is not None:
             system.linear("A policy").matrices(self.shape[-1]).require_own_step(step)
             step = float(samples[1])
