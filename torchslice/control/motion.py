@@ -173,9 +173,9 @@ class Motion(Stored):
         return self._tracker(t, x.double(), step)
 
 
-def met_values(motion: Motion) -> Tensor:
-    """The values `(..., N, p)` that a motion really has at its boundary conditions."""
-    conditions = motion.boundary_conditions
+def met_values(motion: Motion, conditions: BoundaryConditions | None = None) -> Tensor:
+    """The values `(..., N, p)` that a motion really has at these conditions, or else at its own."""
+    conditions = conditions or motion.boundary_conditions
     states = motion.states(as_times(times_of(conditions)))
     return torch.cat([each.of(x) for each, x in zip(conditions, states, strict=True)], -1)
 

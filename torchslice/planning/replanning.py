@@ -13,8 +13,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchslice._core.times import as_times, clock_slack
-from torchslice.control.boundary import BoundaryConditions, times_of, whole_state, widths
+from torchslice._core.times import clock_slack
+from torchslice.control.boundary import BoundaryConditions, whole_state, widths
 from torchslice.control.chain import ChainedMotion
 from torchslice.control.motion import Motion, met_values
 from torchslice.control.nonlinear.angles import boundary_misses
@@ -44,8 +44,7 @@ def resume(motion: Motion, time: float, states: Tensor, enforcer: Enforcer) -> O
     given = tuple(each for each in ahead if each.time <= end)
     if later:
         given = (*given[:-1], *whole_state(end, states.shape[-1]))
-    reached = motion.states(as_times(times_of(given)))
-    values = torch.cat([each.of(x) for each, x in zip(given, reached, strict=True)], -1)
+    values = met_values(motion, given)
     solver = system.trajectory_solver().during(system.plan_start, end).trajectory_solver()
     guess = motion.part_before(end) if solver.finds_local_optima else motion
     outcome = enforcer.enforce(solver.solve(states.double(), given, values, guess), guess)

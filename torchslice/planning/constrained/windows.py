@@ -14,12 +14,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 
-import torch
-
-from torchslice._core.times import as_times
-from torchslice.control.boundary import BoundaryConditions, times_of, whole_state
+from torchslice.control.boundary import BoundaryConditions, whole_state
 from torchslice.control.chain import ChainedMotion
-from torchslice.control.motion import Motion
+from torchslice.control.motion import Motion, met_values
 from torchslice.planning.constrained.outcome import Outcome
 
 # Up to this many legs are solved at once. More would save a little energy, in much more time.
@@ -81,9 +78,7 @@ def _rejoining(motion: Motion, done: list[Outcome], conditions: BoundaryConditio
     start = done[-1].motion.system.horizon if done else motion.system.plan_start
     x, end = (done[-1].motion if done else motion).state(start), conditions[-1].time
     given = (*conditions[:-1], *whole_state(end, x.shape[-1]))
-    states = motion.states(as_times(times_of(given)))
-    values = torch.cat([each.of(own) for each, own in zip(given, states, strict=True)], -1)
     window = motion.system.trajectory_solver().during(start, end)
-    free = window.trajectory_solver().solve(x, given, values)
+    free = window.trajectory_solver().solve(x, given, met_values(motion, given))
     free.boundary_conditions = conditions  # The search may change the states that they leave free.
     return free
