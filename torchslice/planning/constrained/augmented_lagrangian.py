@@ -26,13 +26,13 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
+from torchslice._core.lbfgs import LBFGS
 from torchslice._core.progress import Progress
 from torchslice.constraints.gauge import Gauge
 from torchslice.control.motion import Motion
 from torchslice.control.sampling import even_times
 from torchslice.planning.constrained.certification.bezier import BezierCurves
 from torchslice.planning.constrained.certification.branch_and_bound import Certificate
-from torchslice.planning.constrained.lbfgs import LBFGS
 from torchslice.planning.constrained.penalties.obstacles import ObstaclePenalty
 from torchslice.planning.constrained.penalties.penalty import Penalty, PointPenalty
 from torchslice.planning.constrained.penalties.separation import SeparationPenalty

@@ -1,8 +1,8 @@
 """Limited-memory BFGS: the two-loop recursion, with a backtracking line search (Armijo's rule).
 
-It keeps its curvature pairs from one round of an augmented Lagrangian to the next, in which the
-function changes only a little. `torch.optim.LBFGS` would instead make a pair from the gradients of
-two different functions when the multipliers change.
+It keeps its curvature pairs from one run to the next, as between the rounds of an augmented
+Lagrangian, in which the function changes only a little. `torch.optim.LBFGS` would instead make a
+pair from the gradients of two different functions when the multipliers change.
 """
 
 from __future__ import annotations
