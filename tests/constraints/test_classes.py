@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist, pdist
 
 import torchslice as ts
-from torchslice.constraints import Bounds, InputLimit, Obstacle, Separation, StateLimit
+from torchslice.constraints import Bounds, InputLimit, Obstacle, Separation, StateLimit, neighbours
 from torchslice.constraints.neighbours import closest_pair, near_chords, near_pairs
 
 X = torch.tensor([[3.0, 4.0, -1.0], [0.5, 0.0, 2.0]], dtype=torch.float64)
@@ -74,6 +74,21 @@ def test_moving_neighbours_are_found_once_each(seed):
     pairs = set(zip(i, j, strict=True))
     assert len(pairs) == len(i)
     assert pairs >= {(a, b) for a, b in np.argwhere(least < 0.2) if a < b}
+
+
+@pytest.mark.parametrize(("dimension", "batch"), [(1, 1 << 20), (2, 1 << 20), (3, 1 << 20), (3, 9)])
+def test_the_sweep_finds_the_pairs_of_the_cell_lists(monkeypatch, dimension, batch):
+    starts, moves = torch.from_numpy(np.random.default_rng(0).normal(size=(2, 3, 70, dimension)))
+    reach, found = torch.tensor([0.3, 0.1, 0.6], dtype=torch.float64), []
+    monkeypatch.setattr(neighbours, "_CANDIDATES_AT_ONCE", batch)
+    for fewest in 10**9, 0:
+        monkeypatch.setattr(neighbours, "_FEWEST_SWEPT", fewest)
+        batches = list(near_chords(starts, starts + moves / 2, reach))
+        i, j, gaps = (torch.cat(each).tolist() for each in zip(*batches, strict=True))
+        found.append(np.array(sorted(zip(i, j, gaps, strict=True))))
+    assert (len(batches) == 1) == (batch > 9)  # Too many pairs are left to the cell lists.
+    assert len(found[0]) > 9
+    assert found[1] == pytest.approx(found[0], abs=1e-12)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,8 @@ in two that touch. The points are sorted by their cube's key, and binary search 
 candidates in each neighbouring row of cubes. Only the three widest axes are cut; distances use all.
 
 Apart from the sort, the time is linear in the points and the pairs. Unlike a k-d tree, this is a
-few tensor operations, which run on any device and on many clouds at once.
+few tensor operations, which run on any device and on many clouds at once. On the CPU, the moves of
+a large search go to the faster `neighbours_kernel` instead.
 """
 
 from __future__ import annotations
@@ -17,11 +18,16 @@ from itertools import product
 import torch
 from torch import Tensor
 
+from torchslice.transport.hooks import run_kernel
+
 # Larger batches take fewer operations and more memory.
 _POINTS_AT_ONCE = 1 << 16
 _CANDIDATES_AT_ONCE = 1 << 20
 # Three axes of so many cubes, and the index of a cloud in its batch, fit in one int64 key.
 _CELLS_ON_AN_AXIS = 1 << 14
+# The fewest moves for which a search repays compiling the kernel, and the largest cloud that it
+# takes, since a sweep's work grows faster than the cloud.
+_FEWEST_SWEPT, _MOST_SWEPT = 1 << 14, 1 << 14
 
 
 def near_pairs(points: Tensor, reach: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
@@ -60,6 +66,9 @@ def near_chords(
     moves = ends - starts
     # What the whole cloud does in common brings no two particles nearer.
     moves = moves - (moves.amax(1, keepdim=True) + moves.amin(1, keepdim=True)) / 2
+    if (found := _swept(starts, moves, reach)) is not None:
+        yield found
+        return
     travel = moves.norm(dim=-1).amax(1)
     most = math.ceil(4 * count ** (1 / min(dimension, 3)) / len(starts))
     parts = int((travel / reach.clamp_min(1e-300)).median().round().clamp(1, most))
@@ -104,6 +113,23 @@ def nearest_on_chords(starts: Tensor, ends: Tensor) -> tuple[Tensor, Tensor]:
     along = ends - starts
     fraction = (-dot(starts, along) / dot(along, along).clamp_min(1e-300)).clamp(0, 1)[..., None]
     return torch.addcmul(starts, fraction, along), fraction
+
+
+def _swept(starts: Tensor, moves: Tensor, reach: Tensor) -> tuple[Tensor, Tensor, Tensor] | None:
+    """All the pairs of `near_chords`, if the kernel suits these clouds and they fit one batch."""
+    clouds, count, dimension = starts.shape
+    if not starts.is_cpu or dimension > 3 or clouds * count < _FEWEST_SWEPT or count > _MOST_SWEPT:
+        return None
+    widest = (starts.amax(1) - starts.amin(1)).sum(0).argsort(descending=True)
+    padded = (torch.nn.functional.pad(x[..., widest], (0, 3 - dimension)) for x in (starts, moves))
+    arrays = (each.double().contiguous().numpy(force=True) for each in (*padded, reach))
+    module = "torchslice.constraints.neighbours_kernel"
+    if (
+        found := run_kernel(module, "sweep", lambda *_: None, *arrays, _CANDIDATES_AT_ONCE)
+    ) is None:
+        return None
+    (i, j), distances = map(torch.from_numpy, found)
+    return torch.minimum(i, j), torch.maximum(i, j), distances.to(starts)
 
 
 def _cell_keys(points: Tensor, reach: Tensor) -> tuple[Tensor, list[int]]:
