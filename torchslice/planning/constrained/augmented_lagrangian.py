@@ -94,9 +94,6 @@ class Problem:
     def with_motion(self, motion: Motion) -> Problem:
         return replace(self, motion=motion, curves=BezierCurves.of(motion))
 
-    def is_late(self) -> bool:
-        return self.count.is_late
-
     @property
     def separation(self) -> float | None:
         return max((g.size or 0.0 for g in self.gauges if g.kind == "pair"), default=None)
@@ -138,7 +135,7 @@ def solve(problem: Problem, attempts: int = 3) -> tuple[Motion, list[Certificate
 def solve_either_way(problem: Problem) -> tuple[Motion, list[Certificate]]:
     """From the problem's own routes, and if that fails, from the other kind of initial guess."""
     found, gauges = solve(problem), problem.gauges
-    if all_hold(found[1]) or problem.waivers or problem.is_late():
+    if all_hold(found[1]) or problem.waivers or problem.count.is_late:
         return found
     space = FreeSpace(gauges, problem.curves.ranges, is_crowded=True)
     if problem.routes is not None and problem.routes.space.is_crowded:
@@ -146,7 +143,7 @@ def solve_either_way(problem: Problem) -> tuple[Motion, list[Certificate]]:
             return found
     elif not InitialGuess.may_schedule(problem.motion, space, gauges, problem.routes):
         return found
-    routes = InitialGuess.of(problem.motion, space, gauges, problem.is_late)
+    routes = InitialGuess.of(problem.motion, space, gauges, problem.count)
     if space.is_crowded and not routes.is_on_lattice:
         return found
     other = solve(replace(problem, routes=routes), attempts=1)

@@ -238,7 +238,7 @@ def are_waivers_needless(problem: Problem) -> bool:
         return False
     motion, gauges = _of_rows(problem.motion, rows), [g for g in problem.gauges if g.kind != "pair"]
     few = replace(problem.with_motion(motion), gauges=gauges, masses=problem.masses[rows])
-    routes = InitialGuess.first(motion, gauges, problem.curves.ranges, problem.is_late)
+    routes = InitialGuess.first(motion, gauges, problem.curves.ranges, problem.count)
     return all_hold(solve(replace(few, routes=routes, guess=None, waivers=Waivers(motion)))[1])
 
 

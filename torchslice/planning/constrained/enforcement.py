@@ -33,7 +33,6 @@ from torchslice.planning.constrained.augmented_lagrangian import (
 from torchslice.planning.constrained.certification.bezier import BezierCurves
 from torchslice.planning.constrained.certification.branch_and_bound import Certificate
 from torchslice.planning.constrained.outcome import Outcome, joined_causes
-from torchslice.planning.constrained.routes.free_space import FreeSpace
 from torchslice.planning.constrained.routes.initial_guess import InitialGuess
 from torchslice.planning.constrained.waivers import Waivers
 from torchslice.planning.constrained.windows import enforce_in_windows, needs_windows
@@ -143,16 +142,12 @@ def _constrain(problem: Problem) -> Outcome:
         return Outcome(motion, _certify_free(problem, gauges), joined_causes([*causes[:2], cause]))
     if problem.count.is_late:
         return Outcome(motion, _certify_free(problem, gauges), joined_causes(causes) or None)
-    has_walls = any(gauge.kind == "wall" for gauge in gauges)
-    space = FreeSpace(gauges, problem.curves.ranges) if has_walls else None
     if problem.guess is not None and _is_small_upset(problem, problem.guess):
-        warm = replace(
-            problem, routes=None if space is None else InitialGuess.unrouted(motion, space)
-        )
-        warm = replace(warm, waivers=waivers.take(slice(None), motion))
+        routes = InitialGuess.unrouted(motion, gauges, problem.curves.ranges)
+        warm = replace(problem, routes=routes, waivers=waivers.take(slice(None), motion))
         if all_hold((found := solve(warm, attempts=1))[1]):
             return _without_new_waivers(warm) or _outcome(warm, *found, causes)
-    routes = InitialGuess.first(motion, gauges, problem.curves.ranges, problem.is_late)
+    routes = InitialGuess.first(motion, gauges, problem.curves.ranges, problem.count)
     problem = replace(problem, routes=routes, guess=None)
     if routes is not None and (cut_off := routes.cut_off).any():
         waivers.cut_off = cut_off

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchslice._core.progress import Progress
 from torchslice.constraints.gauge import Gauge
 from torchslice.constraints.neighbours import closest_pair
 from torchslice.planning.constrained.routes.free_space import FreeSpace
@@ -31,7 +31,7 @@ class Crowd:
     space: FreeSpace
     apart: Gauge
     size: int
-    is_late: Callable[[], bool]
+    count: Progress
     pace: tuple[Tensor, Tensor]
 
     def scheduled(
@@ -105,12 +105,12 @@ class Crowd:
             shares = interpolate(times, clock, pace[..., None])[..., 0]
             wanted = interpolate(shares * arcs[:, -1:], arcs, taut).numpy(force=True)
             schedule = Schedule(moves, walks, wanted, hurries=hurries)
-            schedule.repair(_REPAIRS * len(walks) + _MORE_REPAIRS, self.is_late)
+            schedule.repair(_REPAIRS * len(walks) + _MORE_REPAIRS, self.count)
             if best is None or schedule.conflicts < 0.7 * best.conflicts:
                 best = schedule
             elif hurries and schedule.positions().shape[1] < 0.8 * len(fractions):
                 break  # It had steps to spare, so more would not help.
-            if not schedule.conflicts or self.is_late():
+            if not schedule.conflicts or self.count.is_late:
                 break
         assert best is not None
         return best

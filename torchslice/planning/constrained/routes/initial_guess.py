@@ -11,7 +11,6 @@ Nor can it change who goes first in a corridor. So on a map, robots that have a 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
 from typing import NamedTuple
@@ -20,6 +19,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchslice._core.progress import Progress
 from torchslice.constraints.gauge import Gauge
 from torchslice.constraints.neighbours import near_chords
 from torchslice.control.motion import Motion
@@ -75,14 +75,14 @@ class InitialGuess:
 
     @classmethod
     def first(
-        cls, motion: Motion, gauges: list[Gauge], ranges: Tensor, is_late: Callable[[], bool]
+        cls, motion: Motion, gauges: list[Gauge], ranges: Tensor, count: Progress
     ) -> InitialGuess | None:
         """The one to try first; None if the free motion will do."""
         space, crowded = FreeSpace(gauges, ranges), FreeSpace(gauges, ranges, is_crowded=True)
         # In a corridor, even two robots that meet head on cannot be pushed past each other.
         if _is_tangled(motion, crowded, gauges, 0 if space.is_map else _TANGLED):
             space = crowded
-        return cls.of(motion, space, gauges, is_late) if space.walls or space.is_crowded else None
+        return cls.of(motion, space, gauges, count) if space.walls or space.is_crowded else None
 
     @staticmethod
     def may_schedule(
@@ -97,9 +97,9 @@ class InitialGuess:
 
     @classmethod
     def of(
-        cls, motion: Motion, space: FreeSpace, gauges: list[Gauge], is_late: Callable[[], bool]
+        cls, motion: Motion, space: FreeSpace, gauges: list[Gauge], count: Progress
     ) -> InitialGuess:
-        """Once it `is_late`, a schedule is no longer improved."""
+        """Once `count` is late, a schedule is no longer improved."""
         times = looking_times(motion)
         paths, legs = free_paths(motion, space, times), list[Routes | None]()
         cut_off = torch.zeros_like(paths[:, 0, 0], dtype=torch.bool)
@@ -123,7 +123,7 @@ class InitialGuess:
             if space.is_map and is_needed and apart is not None and size > 1:
                 pace = _paces(own.diff(dim=1).norm(dim=-1).mean(0, keepdim=True))
                 clock = times[first : last + 1].to(pace)[None]
-                crowd = Crowd(space, apart, size, is_late, (clock, pace))
+                crowd = Crowd(space, apart, size, count, (clock, pace))
                 if found := crowd.scheduled(starts, goals, is_open):
                     (corners, is_joined, room), is_routed = found, is_open
                     routes = Routes(corners, is_joined, corners.shape[1] - 1, True, room)
@@ -135,8 +135,10 @@ class InitialGuess:
         return cls(space, legs, cut_off)
 
     @classmethod
-    def unrouted(cls, motion: Motion, space: FreeSpace) -> InitialGuess:
-        """For a warm start, which brings its own paths."""
+    def unrouted(cls, motion: Motion, gauges: list[Gauge], ranges: Tensor) -> InitialGuess | None:
+        """For a warm start, which brings its own paths; None if there are no walls."""
+        if not (space := FreeSpace(gauges, ranges)).walls:
+            return None
         nobody = torch.zeros_like(motion.starts[..., 0], dtype=torch.bool).flatten()
         return cls(space, [None] * len(motion.boundary_conditions), nobody)
 

@@ -21,11 +21,12 @@ large neighbourhood search, as in MAPF-LNS2: the few robots round one are planne
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from torchslice._core.progress import Progress
 
 # In lattice spacings: the cost of a conflict, and how far a path may stray from its route at first
 # and in repairs. A wider tube has more ways round, and takes longer to search.
@@ -121,11 +122,11 @@ class Schedule:
         paths = self._paths[:, self.moves.lengths[self._paths].any(0)]
         return self.moves.nodes[np.c_[self.walks[:, 0], self.moves.heads[paths]]]
 
-    def repair(self, most: int, is_late: Callable[[], bool]) -> None:
+    def repair(self, most: int, count: Progress) -> None:
         """Plan at `most` so many neighbourhoods again."""
         random, idle = np.random.default_rng(0), 0
         for _ in range(most):
-            if not self.conflicts or idle == _PATIENCE or is_late():
+            if not self.conflicts or idle == _PATIENCE or count.is_late:
                 return
             # Each path conflicts with itself.
             met = np.argwhere(self._taken[self._paths, np.arange(self._paths.shape[1])] > 1)
