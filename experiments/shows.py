@@ -33,7 +33,8 @@ class Show:
 @dataclass(frozen=True)
 class Config:
     shows: list[Show]
-    leg_by_leg: Show
+    leg_by_leg: Show  # the one of them that is also planned with a call for each leg
+    warm_up: Show  # it loads the kernels
     replay_steps: int  # on each leg
     seed: int
 
@@ -86,14 +87,14 @@ def steer_leg_by_leg(show: Show, seed: int) -> float:
     return energy
 
 
-def least_slack(path: ts.Trajectory, steps: int) -> float:
-    """In a replay of each leg from its own start, by Gauss's rule on every step."""
+def replay(show: Show, path: ts.Trajectory, config: Config) -> dict[str, float]:
+    """The least slack, and the worst miss of a place, by Gauss's rule on every step."""
+    (pads, *formations), leg = script(show, config.seed)
     nodes, weights = np.polynomial.legendre.leggauss(3)
-    least, times = np.inf, path.times.tolist()
-    for start, end, state in zip(times, times[1:], path.states.numpy(), strict=False):
-        (x, v, a), h = np.hsplit(state, 3), (end - start) / steps
-        left = h * (1 - nodes) / 2
-        for t in start + h * np.arange(1, steps + 1):
+    (x, v, a), h, least, miss = np.hsplit(pads, 3), leg / config.replay_steps, np.inf, 0.0
+    left = h * (1 - nodes) / 2
+    for count, places in enumerate(formations):
+        for t in count * leg + h * np.arange(1, config.replay_steps + 1):
             jerks = np.stack([path.control(t - each).numpy() for each in left])
             dx, dv, da = (
                 np.tensordot(h / 2 * weights * k, jerks, 1) for k in (left**2 / 2, left, 1)
@@ -102,23 +103,29 @@ def least_slack(path: ts.Trajectory, steps: int) -> float:
             limits = zip((SPEED, ACCELERATION, JERK), (v, a, jerks), strict=True)
             slacks = [limit - np.linalg.norm(each, axis=-1).max() for limit, each in limits]
             least = min(least, *slacks, KDTree(x).query(x, [2])[0].min() - SEPARATION)
-    return float(least)
+        miss = max(miss, KDTree(x).query(places[:, :3])[0].max())
+    return {"least_slack": float(least), "worst_miss": float(miss)}
 
 
 def run(config: Config, out: Path) -> list[dict]:
-    steer(Show(min(400, config.leg_by_leg.drones), 1, True), config.seed)  # loads the kernels
-    start = time.perf_counter()
-    energy = steer_leg_by_leg(config.leg_by_leg, config.seed)
-    cost = {"seconds": time.perf_counter() - start, "peak_MB": peak_megabytes(), "energy": energy}
-    print_table(rows := [vars(config.leg_by_leg) | {"planned": "leg by leg"} | cost])
-    for show in config.leg_by_leg, *config.shows:
-        start = time.perf_counter()
+    steer(config.warm_up, config.seed)
+    rows = []
+    for show in config.shows:
+        row, start = vars(show) | {"leg": script(show, config.seed)[1]}, time.perf_counter()
         with torch.no_grad():
             path = steer(show, config.seed)
-        cost = {"seconds": time.perf_counter() - start, "peak_MB": peak_megabytes()}
-        verdict = {"feasible": path.feasible, "least_slack": least_slack(path, config.replay_steps)}
-        rows.append(vars(show) | cost | {"energy": float(path.energy)} | verdict)
+        row |= {"seconds": time.perf_counter() - start, "peak_MB": peak_megabytes()}
+        row |= {"energy": float(path.energy), "feasible": path.feasible}
+        rows.append(row | replay(show, path, config))
         print_table(rows[-1:])
+        if show == config.leg_by_leg:
+            start = time.perf_counter()
+            row = vars(show) | {
+                "planned": "leg by leg",
+                "energy": steer_leg_by_leg(show, config.seed),
+            }
+            rows.append(row | {"seconds": time.perf_counter() - start, "peak_MB": peak_megabytes()})
+            print_table(rows[-1:])
     return rows
 
 

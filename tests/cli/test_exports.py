@@ -42,7 +42,7 @@ def test_strict_fails_a_feasible_plan_whose_files_are_not(command):
     assert result.status == 3
     assert "plan      feasible" in result.out
     assert "NOT FEASIBLE" in result.out
-    assert "Give a higher --rate" in result.err
+    assert "Set --rate higher" in result.err
     assert "left from an earlier plan" in result.err
     assert exports()["skybrush"]["margins"][0] < 0
 

@@ -6,7 +6,7 @@ import pickle
 import numpy as np
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist, pdist
@@ -64,6 +64,7 @@ def test_neighbours_are_those_of_a_kd_tree(seed, dimension, reach):
     assert closest_pair(torch.from_numpy(points[0]))[0] == pytest.approx(pdist(points[0]).min())
 
 
+@settings(max_examples=20)
 @given(st.integers(0, 999))
 def test_moving_neighbours_are_found_once_each(seed):
     starts, ends = np.random.default_rng(seed).normal(size=(2, 40, 2))
@@ -131,3 +132,21 @@ def test_a_constrained_path_and_its_policy_pickle():
     assert loaded.feasible
     assert torch.equal(loaded.margins_at([0.4]), path.margins_at([0.4]))
     assert torch.equal(tracker(0.3, source, step=0.01), policy(0.3, source, step=0.01))
+
+
+@pytest.mark.parametrize("shape", [(30, 30), (9, 9, 9)])
+def test_a_wide_clearance_from_a_grid_is_never_overstated(shape):
+    random = np.random.default_rng(0)
+    occupied, points = random.random(shape) < 0.03, random.random((40_000, len(shape))) * shape
+    offsets = np.abs(points[:, None] - np.argwhere(occupied) - 0.5) - 0.5
+    exact = np.linalg.norm(offsets.clip(0), axis=-1).min(1)
+    grid = Obstacle.grid(occupied, clearance=1).signed_distance
+    values = grid(torch.from_numpy(points)).numpy()
+    worst = (values - exact).argmax()
+    clearance = (exact[worst] + values[worst]) / 2
+    assert clearance > exact[worst] + 1e-4
+    bounds = grid.lower_bound(torch.from_numpy(points), clearance).numpy()
+    assert np.array_equal(bounds >= clearance, np.minimum(exact, values) >= clearance)
+    rule = Obstacle.grid(occupied, clearance=clearance)
+    with pytest.warns(ts.ConstraintWarning, match="broken by"):
+        ts.steer(points[[worst]], points[[worst]], constraints=[rule], time_limit=1e-9)

@@ -93,6 +93,39 @@ def test_an_obstacle_that_has_gone_is_no_obstacle():
     assert (there.states[:301, 0, :3] - torch.tensor(ball["centre"])).norm(dim=-1).min() > 1
 
 
+def test_a_wall_that_stands_for_a_while_has_no_seam_and_is_routed_round():
+    walls = [Obstacle.box([8, y], [12, y + 5], during=(0.01, None)) for y in (-5, 0)]
+    path = ts.steer(np.zeros((1, 2)), np.array([[20.0, 0]]), constraints=walls, times=200)
+    x, y = path.states[:, 0].T
+    assert path.feasible
+    assert y[(x > 8) & (x < 12)].abs().min() > 5
+
+
+@pytest.mark.parametrize("during", [(1, None), (8, 20), (-2, 0)])
+def test_a_rule_outside_the_flight_is_refused(during):
+    with pytest.raises(ValueError, match="no part of the flight, which lasts from t = 0 to 1"):
+        ts.steer(torch.zeros(1, 1), torch.ones(1, 1), constraints=[InputLimit(1, during=during)])
+
+
+def test_the_policy_does_not_limit_the_step_after_a_limit_ends():
+    rules, x = [InputLimit(0.1, during=(0, 1))], torch.zeros(1, 1)
+    policy = ts.steer(x, x + 2, ts.systems.Integrator(2.0), constraints=rules).policy()
+    for k in range(32):
+        x = x + policy(k / 16, x, step=1 / 16) / 16
+    assert x.item() == pytest.approx(2, abs=1e-3)
+
+
+def test_a_subclass_with_its_own_slack_takes_during():
+    class Lower(Bounds):
+        def slack(self, t, x, u):
+            return super().slack(t, x, u) - 0.1
+
+    rules = [Lower(high=0.3, during=(0, 0.5))]
+    path = ts.steer(torch.zeros(1, 1), torch.ones(1, 1), constraints=rules, times=2)
+    assert path.feasible
+    assert path.states[1].item() == pytest.approx(0.2, abs=0.01)
+
+
 def test_a_users_constraint_may_set_during():
     class Behind(Constraint):
         during = 0, 0.5

@@ -162,7 +162,7 @@ def test_skybrush_holds_samples_of_the_plan(show, tmp_path):
 
 def test_skybrush_sees_a_corner_cut_between_samples(detour, tmp_path, monkeypatch):
     monkeypatch.setattr("torchslice.files.drones.flight._PIECES_AT_ONCE", 2)
-    with pytest.warns(ts.ConstraintWarning, match=r"Obstacle\.ball.* is broken.*higher rate="):
+    with pytest.warns(ts.ConstraintWarning, match=r"Obstacle\.ball.* is broken.*Set rate= higher"):
         export = write_skybrush(detour, tmp_path / "a.zip", height=2, rate=0.9, tolerance=1)
     times, places = read_skybrush(tmp_path / "a.zip")
     assert np.linalg.norm(places[..., :2] - [3, 0], axis=-1).min() > 1
@@ -261,3 +261,20 @@ def test_files_of_a_larger_swarm_are_not_left_among_the_new(show, tmp_path):
     (tmp_path / "drone_002.csv").touch()
     with pytest.raises(ValueError, match="another number of drones"):
         write_crazyswarm(show, tmp_path)
+
+
+@pytest.mark.parametrize("write", [ts.files.write_crazyswarm, ts.files.write_skybrush])
+def test_files_keep_the_allowance_for_float32_points(write, tmp_path):
+    pads = torch.zeros(6, 6)
+    pads[:, 0] = 0.3 * torch.arange(6)
+    plant, rule = ts.LinearSystem.integrator_chain(2, 3, 4.0), Separation(0.3, [0, 1, 2])
+    path = ts.steer(pads, ts.Paired(pads + torch.eye(6)[2]), plant, constraints=[rule])
+    assert write(path, tmp_path / "show.zip").feasible
+
+
+@pytest.mark.parametrize("write", [ts.files.write_crazyswarm, ts.files.write_skybrush])
+def test_files_may_rest_on_a_roof_as_the_plan_does(write, tmp_path):
+    start, roof, goal = np.pad([[[0.0, 0, 3]], [[5, 0, 2]], [[10, 0, 3]]], [(0, 0), (0, 0), (0, 3)])
+    show, plant = ts.Keyframes({(4, 6): roof, 10: goal}), ts.LinearSystem.integrator_chain(2, 3, 10)
+    path = ts.steer(start, show, plant, constraints=[Obstacle.box([4, -1, 0], [6, 1, 2])])
+    assert write(path, tmp_path / "show.zip").feasible

@@ -59,6 +59,15 @@ def test_a_long_show_is_nearly_the_spline_through_its_places(keyframes):
     np.testing.assert_allclose(path.states[..., 2:], spline(path.times, 1), atol=5e-3)
 
 
+def test_the_margin_is_that_of_the_path_across_the_border_of_two_acts():
+    places = torch.randn(20, generator=torch.Generator().manual_seed(1), dtype=torch.float64)
+    places[6:9] *= 3
+    show = {k: ts.Marginal(ts.Paired(y.view(1, 1)), [0]) for k, y in enumerate(places, 1)}
+    plant, floor = ts.LinearSystem.integrator_chain(3, 1, 20), [Bounds(-7, None, [0])]
+    path = ts.steer(np.zeros((1, 3)), ts.Keyframes(show), plant, constraints=floor, times=2000)
+    assert path.margins.item() == pytest.approx(7 + path.states[..., 0].min().item(), abs=4e-4)
+
+
 def test_a_show_may_have_more_keyframes_than_one_recursion_takes():
     places = torch.randn(301, 2, 2, dtype=torch.float64)
     path = ts.steer(places[0], ts.Keyframes({k: places[k] for k in range(1, 301)}), times=1)
@@ -160,6 +169,13 @@ def test_a_bad_hold_is_refused(show, message):
         ts.steer(torch.zeros(1, 4), ts.Keyframes(show), drones(4))
 
 
+def test_a_formation_in_motion_is_not_held_far_from_the_origin():
+    start = at_rest([[5e5, 0]])
+    with pytest.raises(ValueError, match="cannot be held"):
+        ts.steer(start, ts.Keyframes({(2, 4): start + torch.tensor([5, 0, 1, 0])}), drones(4))
+    assert ts.steer(start, ts.Keyframes({(2, 4): start + at_rest([[5, 0]])}), drones(4)).converged
+
+
 def test_a_leg_that_is_too_short_is_named_with_a_duration_that_does():
     def show(middle):
         times = np.cumsum([9, 9, middle, 9, 9]).tolist()
@@ -190,6 +206,20 @@ def test_spares_keep_clear_and_join_again():
     assert cdist(there[rows < 0], small).min() >= 0.9
     assert min(pdist(each[:, :2]).min() for each in path.states.numpy()) > 0.6
     assert sorted(path.assignment.tolist()) == list(range(9))
+
+
+def test_a_spare_waits_on_its_own_side_of_a_wall():
+    source, place = np.array([[0.0, 0], [0.7, 0], [1.4, 0], [-0.7, 0]]), np.array([[0.3, 0]])
+    wall, arena = Obstacle.box([-9, 0.1], [9, 0.3]), Bounds([-3, -0.1], [3, 3])
+    path = ts.steer(source, place, spares=True, constraints=[wall, arena, Separation(0.6)])
+    assert path.feasible
+    assert path.final[:, 1].max() <= 0.1
+
+
+def test_a_spare_keeps_bounds_that_also_read_its_velocity():
+    rules = [Separation(1, XY), Bounds([-9, -9, -9, -9], [0.3, 0.3, 9, 9])]
+    source, place = at_rest([[-1, 0], [0.2, 0.2]]), at_rest([[-0.5, 0]])
+    assert ts.steer(source, place, drones(9), spares=True, constraints=rules).feasible
 
 
 def test_spares_stay_where_they_are_in_each_member_of_a_batch():

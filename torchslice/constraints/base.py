@@ -15,7 +15,7 @@ from torch import Tensor
 from torchslice._core.arrays import as_float64, as_list
 from torchslice._core.checks import check_no_gradient, check_positive
 from torchslice._core.pickling import Stored
-from torchslice.constraints.gauge import Gauge, checked_slack
+from torchslice.constraints.gauge import Gauge, checked_slack, own_gradients
 
 
 class Constraint(Stored, ABC):
@@ -39,15 +39,17 @@ class Constraint(Stored, ABC):
         return u
 
     def applies_within(self, start: float, end: float) -> bool:
-        """Whether it must hold at `start`, or at some time before `end`."""
+        """Whether it must hold for some of a step, or at `start` if the step has no length."""
         first, last = checked_during(self.during) or (-math.inf, math.inf)
-        return first <= start <= last or start < first < end - 1e-9 * (end - start)
+        rounding = 1e-9 * (end - start)
+        return first <= end - rounding and start + rounding <= last
 
     def gauge(self, states: int, inputs: int) -> Gauge:
         """The planner's view of this constraint, for a system of that size."""
 
         def slacks(values: Tensor) -> Tensor:
             x, u, t = values.reshape(-1, values.shape[-1]).split([states, inputs, 1], -1)
+            t = t if during is None else t.clamp(*during)  # At other times it may be infinite.
             slack = checked_slack(self.slack, f"{type(self).__name__}.slack", t[:, 0], x, u)
             return slack.reshape(*values.shape[:-1], 1)
 
@@ -111,6 +113,15 @@ class OnColumns(Constraint):
         states = [] if self.states is None else [f"states={self.states}"]
         during = [] if self.during is None else ["during=({:g}, {:g})".format(*self.during)]
         return f"{name}({', '.join([*map(spelled, arguments), *states, *during])})"
+
+
+@own_gradients()
+def make_gauges(
+    constraints: Sequence[Constraint], states: int, inputs: int, dtype: torch.dtype
+) -> list[Gauge]:
+    """The gauges by which a flight is judged, if the user gave its points in `dtype`."""
+    precision = torch.finfo(dtype).eps
+    return [replace(each.gauge(states, inputs), precision=precision) for each in constraints]
 
 
 def spelled(value: Any) -> str:

@@ -64,8 +64,12 @@ class Gauge:
         start, end = self.during or (-math.inf, math.inf)
         return (start <= t) & (t <= end)
 
+    def applies_between(self, start: float, end: float) -> bool:
+        """Whether it must hold at some time from `start` to `end`, both included."""
+        return self.during is None or (self.during[0] <= end and start <= self.during[1])
+
     def within(self, start: float, end: float) -> Gauge:
-        """For a plan over these times. Routes lead only round a wall that stands throughout."""
+        """For a plan over these times. The first routes avoid only walls that stand throughout."""
         if self.applies_at(start) and self.applies_at(end):
             return replace(self, during=None)
         return replace(self, kind="point" if self.kind == "wall" else self.kind)
@@ -74,6 +78,12 @@ class Gauge:
         """The least slack among the faces, `(...)`."""
         slacks = self.slacks(values)
         return slacks[..., 0] if slacks.shape[-1] == 1 else slacks.amin(-1)
+
+    def sure_slack(self, values: Tensor) -> Tensor:
+        """The slack for a verdict, which an interpolated distance must not overstate."""
+        if self.solid is None:
+            return self.slack(values)
+        return self.solid.lower_bound(values, self.clearance) - self.clearance
 
     def slack_and_gradient(self, values: Tensor) -> tuple[Tensor, Tensor]:
         with torch.enable_grad():

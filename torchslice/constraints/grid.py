@@ -26,6 +26,7 @@ from torchslice.constraints.shapes import Shape
 
 # By the number of dimensions: each makes a table of about 17 million distances.
 MAX_CELLS = {2: 2048**2, 3: 128**3}
+_CELLS_AT_ONCE = 1 << 20  # that are measured exactly, which bounds the memory
 
 
 class GridShape(Shape):
@@ -71,6 +72,25 @@ class GridShape(Shape):
         is_outside = outside > 0
         beyond = torch.where(is_outside, values.square() + outside, 1).sqrt()
         return torch.where(is_outside, beyond, values).to(points.dtype)
+
+    def lower_bound(self, points: Tensor, clearance: float) -> Tensor:
+        """Beyond half a cell, the nearest cell may be one that no surrounding node lists.
+
+        But d² − |x|² is concave, so interpolation overstates d² by at most cell²/16 for each axis.
+        Where that leaves the clearance in doubt, every cell within reach is measured.
+        """
+        values = self(points)
+        if clearance <= self.cell / 2:
+            return values
+        excess = points.shape[-1] * self.cell**2 / 16
+        is_clear = values >= clearance
+        bounds = (values.square() - excess).sqrt().where(is_clear, values)
+        if (is_doubted := is_clear & (bounds.square() < clearance**2 + excess)).any():
+            places = (points[is_doubted] - send(self.extent[0], points.device)) / self.cell
+            reach = math.ceil(math.sqrt(clearance**2 + 2 * excess) / self.cell)
+            exact = self.cell * _to_near_cells(self.occupied.to(points.device), places, reach)
+            bounds[is_doubted] = exact.minimum(values[is_doubted])
+        return bounds
 
     def call(self) -> tuple[Any, ...]:
         cells = "×".join(map(str, self.occupied.shape))
@@ -141,5 +161,22 @@ def _to_cells(nearest: Tensor, places: Tensor) -> Tensor:
     for length in reversed(nearest.shape):
         indices.append(labels % (length // 2))
         labels = labels // (length // 2)
-    offsets = places[..., None, :] - torch.stack(indices[::-1], -1) - 0.5
-    return (offsets.abs() - 0.5).relu().norm(dim=-1).amin(-1)
+    return _to_each(places, torch.stack(indices[::-1], -1)).amin(-1)
+
+
+def _to_near_cells(occupied: Tensor, places: Tensor, reach: int) -> Tensor:
+    """Likewise to all the occupied cells within `reach` of `places` `(P, d)`."""
+    steps = torch.arange(-reach, reach + 1, device=places.device)
+    around, last = (
+        torch.cartesian_prod(*[steps] * occupied.ndim),
+        steps.new_tensor(occupied.shape) - 1,
+    )
+    least = []
+    for part in places.split(max(1, _CELLS_AT_ONCE // len(around))):
+        cells = (part.floor().long()[:, None] + around).clamp(0 * last, last)
+        least.append(_to_each(part, cells).where(occupied[cells.unbind(-1)], math.inf).amin(-1))
+    return torch.cat(least)
+
+
+def _to_each(places: Tensor, cells: Tensor) -> Tensor:
+    return ((places[..., None, :] - cells - 0.5).abs() - 0.5).relu().norm(dim=-1)

@@ -29,6 +29,10 @@ class Shape(Stored, ABC):
     @abstractmethod
     def __call__(self, points: Tensor) -> Tensor: ...
 
+    def lower_bound(self, points: Tensor, clearance: float) -> Tensor:
+        """The values, lowered wherever an approximation could wrongly reach `clearance`."""
+        return self(points)
+
     @abstractmethod
     def call(self) -> tuple[Any, ...]:
         """The name and the arguments by which messages call its obstacle."""

@@ -8,12 +8,13 @@ from torch import Tensor
 from torchslice.control.boundary import whole_state, widths
 from torchslice.control.equilibrium import HeldMotion, equilibrium
 from torchslice.control.motion import Motion
+from torchslice.control.sampling import even_times, step_times
 from torchslice.planning.plan import Plan
 
-# A hold is looked at in this many places, for steps of this fraction of it.
+# To measure a hold's drift, the plant is advanced by a short step at this many times in it.
 _LOOKS = 8
-# How far a particle may drift over a hold, as a fraction of the largest state. It allows for
-# float32 goals and for a nonlinear solver's error.
+# How far a particle may drift over a hold, as a fraction of how far it came. That allows for a
+# nonlinear solver's error.
 _DRIFT = 1e-4
 
 
@@ -42,7 +43,12 @@ def hold(plan: Plan, until: float) -> tuple[Motion, HeldMotion]:
     first = u if solver.finds_local_optima else torch.zeros_like(u)
     rest, u = equilibrium(solver.reference(motion, step), x, first, x.new_ones(x.shape[-1]))
     held = HeldMotion(later, rest if may_solve else x, u)
-    _require_rest(held, step)
+    with torch.no_grad():
+        steps = step_times(motion)
+        way = motion.states(even_times(motion, _LOOKS) if steps is None else steps)
+        rounding = 16 * torch.finfo(plan.task.source.points.dtype).eps * x.abs().max()
+        allowed = _DRIFT * (way - x).abs().max() + rounding + 1e-9 * u.abs().max()
+        _require_rest(held, step, allowed)
     if may_solve and len(last.states) < x.shape[-1]:
         values = torch.cat([plan.boundary_values[..., : sum(widths(tuple(earlier)))], rest], -1)
         conditions = (*earlier, *whole_state(last.time, x.shape[-1]))
@@ -50,15 +56,14 @@ def hold(plan: Plan, until: float) -> tuple[Motion, HeldMotion]:
     return motion, held
 
 
-@torch.no_grad()
-def _require_rest(held: HeldMotion, step: float) -> None:
+def _require_rest(held: HeldMotion, step: float, allowed: Tensor) -> None:
     system, x = held.system, held.starts
     start, end = system.plan_start, system.horizon
     steps = round((end - start) / step)
     times = {start + step * (k * (steps - 1) // (_LOOKS - 1)) for k in range(_LOOKS)}
     moves = [(system.advance(held, x, t, min(t + step, end))[0] - x).abs() for t in times]
     drifts: Tensor = steps * torch.stack(moves).amax(0).flatten(0, -2).nan_to_num(torch.inf)
-    if (is_moving := drifts > _DRIFT * x.abs().max() + 1e-9 * held.held.abs().max()).any():
+    if (is_moving := drifts > allowed).any():
         row, state = (int(each) for each in is_moving.nonzero()[0])
         raise ValueError(
             f"The keyframe from t = {start:g} to {end:g} cannot be held: no constant input keeps "

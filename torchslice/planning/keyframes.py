@@ -24,8 +24,8 @@ from torchslice.laws.targets import Frame
 _MOST_ENTRIES = 20_000_000
 # A show with more keyframes than this is cut into acts.
 LONG_SHOW = 16
-# An act keeps so many keyframes, and looks so many further. On a chain of three integrators, each
-# further one would divide the error in the states by 2.3.
+# An act keeps so many keyframes, and looks so many further. On a chain of three integrators, the
+# free states' distance from the exact optimum falls 2.3 times with each keyframe of look-ahead.
 _KEPT, _LOOKAHEAD = 8, 6
 
 

@@ -2,12 +2,14 @@
 
 A rectangular assignment chooses the particles that are nearest to the places. The others stay where
 the keyframe before left them, or move to the nearest point that is clear of the places, of each
-other and of the obstacles. The formation then has a row for everybody, and is planned as usual.
+other and of the obstacles. A point in plain sight is preferred, since one behind a wall may be out
+of reach. The formation then has a row for everybody, and is planned as usual.
 """
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import product
 
 import numpy as np
 import torch
@@ -16,13 +18,15 @@ from torch import Tensor
 from torchslice.constraints.gauge import Gauge
 from torchslice.laws.cloud import Cloud
 from torchslice.laws.targets import Frame
+from torchslice.planning.constrained.routes.free_space import FreeSpace
 from torchslice.transport.assignment.matching import has_even_weights
 
 _MOST_PAIRS = 25_000_000  # of a particle and a place; the assignment keeps a cost for each
-# A spare that must move keeps this many separations from the others. Less would hem them in.
-_ROOM = 1.5
+# A spare that must move keeps this many separations from the others, since less would hem them in.
+# Where no such point is in sight, the least will do.
+_ROOM, _LEAST_ROOM = 1.5, 1.05
 # It tries so many points in a box round it, which doubles so often.
-_TRIES, _DOUBLINGS = 256, 12
+_TRIES, _DOUBLINGS = 1024, 12
 
 
 def with_spares(source: Cloud, frames: Sequence[Frame], gauges: list[Gauge]) -> list[Frame]:
@@ -31,12 +35,7 @@ def with_spares(source: Cloud, frames: Sequence[Frame], gauges: list[Gauge]) -> 
     for frame in frames:
         if isinstance(frame.law, Cloud) and frame.law.size < source.size:
             _check(source, frame.law)
-            times = frame.time or 0.0, frame.end or 0.0
-            active = [
-                g
-                for g in gauges
-                if not g.during or (g.during[0] <= times[1] and times[0] <= g.during[1])
-            ]
+            active = [g for g in gauges if g.applies_between(frame.time or 0.0, frame.end or 0.0)]
             points = _filled(frame, filled, active)
             frame = frame._replace(law=source.with_points(points), places=frame.law.size)
         filled.append(frame)
@@ -94,6 +93,7 @@ def _cleared(
     """The spares' positions, with each one that is in the way moved to the nearest clear point."""
     from scipy.spatial import KDTree
 
+    low, high = _fenced(states, gauges)
     gauges = [gauge for gauge in gauges if set(gauge.columns) <= set(states)]
     radii = np.zeros(len(states))
     for gauge in (gauge for gauge in gauges if gauge.kind == "pair"):
@@ -104,7 +104,7 @@ def _cleared(
     scale = np.divide(1, radii, out=0 * radii, where=radii > 0)
 
     def is_allowed(points: np.ndarray) -> np.ndarray:
-        is_allowed = np.ones(len(points), bool)
+        is_allowed = ((low <= points) & (points <= high)).all(1)
         for gauge in (gauge for gauge in gauges if gauge.kind != "pair"):
             values = torch.from_numpy(points[:, [states.index(each) for each in gauge.columns]])
             is_allowed &= gauge.slack(values).numpy(force=True) >= 0
@@ -120,12 +120,34 @@ def _cleared(
     offsets = 2 * sobol.draw(_TRIES, dtype=torch.float64).numpy(force=True) - 1
     offsets = offsets[np.linalg.norm(offsets, axis=1).argsort()]
     reach = 2 * _ROOM * (radii.max() or np.ptp(np.r_[places, spares], axis=0).max() / 64)
+    space = FreeSpace(gauges, torch.full((max(states) + 1,), reach, device="cpu"))
+    wishes = [(_ROOM, True), (_LEAST_ROOM, True)] * bool(space.walls)
+    wishes += [(_ROOM, False), (_LEAST_ROOM, False)]
+
+    def is_seen(start: np.ndarray, points: np.ndarray) -> np.ndarray:
+        axes = [states.index(column) for column in space.columns]
+        first, ends = torch.from_numpy(start[axes]), torch.from_numpy(points[:, axes])
+        return (space.blocked_at(first.expand_as(ends), ends) < 0).numpy()
+
     for row in np.flatnonzero(~stays):
         # If none is clear it stays, and the diagnosis of the plan names it.
-        for doubling in range(_DOUBLINGS):
+        for (room, in_sight), doubling in product(wishes, range(_DOUBLINGS)):
             tried = spares[row] + offsets * reach * 2**doubling
-            if len(clear := tried[is_allowed(tried) & (gaps(tried, taken) >= _ROOM)]):
+            clear = tried[is_allowed(tried) & (gaps(tried, taken) >= room)]
+            if len(clear := clear[is_seen(spares[row], clear)] if in_sight else clear):
                 spares[row] = clear[0]
                 break
         taken = np.concatenate([taken, spares[row, None]])
     return spares
+
+
+def _fenced(states: list[int], gauges: list[Gauge]) -> np.ndarray:
+    """The corners of the box that all the bounds leave these states, whatever else they read."""
+    corners = np.array([[-np.inf], [np.inf]]).repeat(len(states), 1)
+    for gauge in gauges:
+        if gauge.kind == "point" and gauge.extent is not None:
+            for state, (low, high) in zip(gauge.columns, gauge.extent.T.tolist(), strict=True):
+                if state in states:
+                    own = corners[:, states.index(state)]
+                    own[:] = max(own[0], low), min(own[1], high)
+    return corners

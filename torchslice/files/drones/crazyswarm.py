@@ -71,7 +71,7 @@ def write(flight: Flight, folder: PathLike, pieces: int | None) -> Export:
             f"{_STORED_PIECES}.{why} Fly the plan in shorter parts, or plan with room to spare "
             f"and set {option('pieces')} to {_STORED_PIECES}."
         )
-    remedy = f"Allow more pieces with {option('pieces')}"
+    remedy = f"Set {option('pieces')} to allow more pieces"
     fits = count <= _STORED_PIECES
     return flight.report("Crazyswarm", verdict, remedy, pieces=count, fits_memory=fits)
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,12 +17,13 @@ from scipy.interpolate import BPoly, CubicSpline, PPoly
 from torch import Tensor
 
 from torchslice._core.checks import ConstraintWarning, check_positive
+from torchslice.constraints.base import make_gauges
 from torchslice.control.boundary import times_of
 from torchslice.control.motion import Motion
 from torchslice.files.drones.export import Export
 from torchslice.files.drones.flat_outputs import FlatOutputs, checked_positions
-from torchslice.planning.constrained.augmented_lagrangian import certify
 from torchslice.planning.constrained.certification.bezier import BezierCurves
+from torchslice.planning.constrained.certification.branch_and_bound import Certificate
 from torchslice.planning.constrained.diagnosis import breach
 from torchslice.rollouts.trajectory import Trajectory, planned_motion
 from torchslice.slicing.verdict import warn_user
@@ -66,11 +67,12 @@ class Flight:
         self.height = None if height is None else check_positive(height, "height", or_zero=True)
         self.tolerance = check_positive(tolerance, "tolerance")
         self.outputs = FlatOutputs.of(motion, positions)
-        self.derivatives = _derivatives(motion, self.outputs)
+        curves = BezierCurves.of(motion)
+        self.derivatives, self._stops = _derivatives(motion, curves, self.outputs), curves.stops
         self.planned = self.derivatives[0]
         self.start, self.end = self.planned.x[[0, -1]].tolist()
         self.keyframes = np.array(times_of(motion.boundary_conditions))
-        self._gauges = [each.gauge(states, inputs) for each in path.constraints]
+        self._gauges = make_gauges(path.constraints, states, inputs, path.states.dtype)
         self._was_broken = np.array([] if path.margins is None else path.margins.tolist()) < 0
         self._like = motion.starts.double()
 
@@ -89,8 +91,10 @@ class Flight:
             if not checked:
                 continue
             motion = WrittenMotion(curves, span, self.outputs, self._like)
-            certificates = certify(motion, [self._gauges[k] for k in checked])
-            for k, certificate in zip(checked, certificates, strict=True):
+            # The files may touch a wall where the plan may: at its start and its goals.
+            written = replace(BezierCurves.of(motion), stops=self._stops)
+            for k in checked:
+                certificate = Certificate(self._gauges[k], written, self.count)
                 if (margin := float(certificate.margins[0])) < min(margins[k], 0):
                     breaches[k] = breach(certificate, motion)
                 margins[k] = min(margins[k], margin)
@@ -173,13 +177,13 @@ def csv_text(header: Iterable[str], rows: Iterable[Iterable[float]]) -> str:
     return "".join(",".join(map(str, row)) + "\n" for row in (header, *rows))
 
 
-def _derivatives(motion: Motion, outputs: FlatOutputs) -> list[PPoly]:
+def _derivatives(motion: Motion, curves: BezierCurves, outputs: FlatOutputs) -> list[PPoly]:
     """The positions and their derivatives up to the plant's order.
 
     They are read from the states and inputs where that can be done, since differentiating a fit
     loses digits. A discrete plant has positions only at its steps, which a cubic spline joins.
     """
-    curves, derivatives = BezierCurves.of(motion), []
+    derivatives = []
     edges, rows = curves.edges.numpy(force=True), curves.points.numpy(force=True)
     for matrix, offset in zip(outputs.matrix, outputs.offsets, strict=True):
         points = np.moveaxis(rows @ matrix.T + offset, 2, 0)

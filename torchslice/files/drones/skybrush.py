@@ -33,7 +33,7 @@ class _Samples:
         if (count := _rows(flight, rate)) > limits.MAX_ROWS:
             raise ValueError(
                 f"At {rate:g} samples a second the files would have {count:,.0f} rows, over the "
-                f"limit of {limits.MAX_ROWS:,}. Give a lower {option('rate')}."
+                f"limit of {limits.MAX_ROWS:,}. Set {option('rate')} lower."
             )
         # Skybrush moves a sample to the frame in which it falls, so a time is never rounded down.
         ticks = np.ceil(np.arange(0, total, 1000 / rate) - _ROUNDING)
@@ -75,7 +75,7 @@ def write(flight: Flight, file: PathLike, rate: float | None) -> Export:
                 entry = ZipInfo(name)  # with no date, so that equal plans give equal files
                 entry.external_attr = 0o644 << 16
                 archive.writestr(entry, csv_text(["Time_msec", *"xyz"], rows), ZIP_DEFLATED)
-    return flight.report("Skybrush", verdict, f"Give a higher {option('rate')}", rate=tried)
+    return flight.report("Skybrush", verdict, f"Set {option('rate')} higher", rate=tried)
 
 
 def _rows(flight: Flight, rate: float) -> float:

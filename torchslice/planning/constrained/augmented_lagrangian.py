@@ -116,6 +116,16 @@ def all_hold(certificates: list[Certificate]) -> bool:
     return all(certificate.holds for certificate in certificates)
 
 
+def certificates_if_all_hold(problem: Problem) -> list[Certificate] | None:
+    """For the problem's motion. The cheapest come first, and a breach spares the others."""
+    held, count = {}, problem.motion.starts.shape[-2]
+    for gauge in sorted(problem.gauges, key=lambda g: (g.kind == "pair", g.shape is None)):
+        held[gauge] = Certificate(gauge, problem.curves, count, True, problem.waivers)
+        if not held[gauge].holds:
+            return None
+    return [held[gauge] for gauge in problem.gauges]
+
+
 def solve(problem: Problem, attempts: int = 3) -> tuple[Motion, list[Certificate]]:
     """The first attempt that holds, each with twice the knots of the last; or else the last."""
     rows, states = len(problem.masses), problem.motion.starts.shape[-1]
@@ -243,8 +253,9 @@ class _Attempt:
         knots, times = family.times(1), family.times(3)
         positions = family.at(routes.space.columns, times)
         for paths in smoothings(self._routed(knots), knots, times):
-            if all_hold((found := self._result(positions.fit(paths, 1e12)))[1]):
-                return found
+            motion = family.motion(positions.fit(paths, 1e12))
+            if certificates := certificates_if_all_hold(self.problem.with_motion(motion)):
+                return motion, certificates
         return None
 
     def _jitter(self) -> Tensor:
@@ -429,9 +440,8 @@ class _Attempt:
                     )
             term.prepare(self.coefficients)
 
-    def _result(self, coefficients: Tensor | None = None) -> tuple[Motion, list[Certificate]]:
-        chosen = self.coefficients if coefficients is None else coefficients
-        motion = self.parameterization.motion(chosen)
+    def _result(self) -> tuple[Motion, list[Certificate]]:
+        motion = self.parameterization.motion(self.coefficients)
         return motion, certify(motion, self.problem.gauges, self.problem.waivers)
 
     def _energy(self, coefficients: Tensor) -> float:

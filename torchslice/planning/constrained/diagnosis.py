@@ -192,7 +192,9 @@ def too_little_time(
     hardness = [-certificate.least for certificate in limits if not certificate.holds]
     if problem.routes and problem.routes.corners and any(each.gauge.size for each in limits):
         hardness.append(problem.routes.lengths())
-    if not hardness or (early and _is_within(problem.motion) and not _is_linear(problem.motion)):
+    if not hardness or problem.count.is_late:
+        return None
+    if early and _is_within(problem.motion) and not _is_linear(problem.motion):
         return None
     rows = torch.cat([each.topk(min(_PROBED, len(each))).indices for each in hardness]).unique()
     few = replace(problem, gauges=gauges, masses=torch.ones_like(problem.masses[rows]), guess=None)
@@ -314,6 +316,8 @@ def _enough_time(problem: Problem, motion: Motion) -> float | None:
     rows = torch.arange(len(motion.starts), device=motion.starts.device)
 
     def does(factor: float) -> bool:
+        if problem.count.is_late:
+            return False
         longer = motion.retimed(factor, rows)
         return longer is not None and _is_within(longer) and not _broken(problem, longer)
 

@@ -11,11 +11,9 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-import torch
-
 from torchslice._core.progress import Progress
 from torchslice._core.shards import Shards
-from torchslice.constraints.base import Constraint
+from torchslice.constraints.base import Constraint, make_gauges
 from torchslice.constraints.gauge import Gauge, own_gradients
 from torchslice.constraints.limits import convex_limits
 from torchslice.control.equilibrium import HeldMotion
@@ -26,6 +24,7 @@ from torchslice.planning.constrained import diagnosis
 from torchslice.planning.constrained.augmented_lagrangian import (
     Problem,
     all_hold,
+    certificates_if_all_hold,
     certify,
     solve,
     solve_either_way,
@@ -66,8 +65,13 @@ class Enforcer:
             raise ValueError("constraints need the particles' values, which meta tensors lack.")
         sizes = source.dimension, system.input_count(source.points)
         self.source, self.count = source, count
-        precision = torch.finfo(source.points.dtype).eps
-        self.gauges = [replace(_gauge(each, *sizes), precision=precision) for each in constraints]
+        self.gauges = make_gauges(constraints, *sizes, source.points.dtype)
+        for gauge in self.gauges:
+            if gauge.during and not (gauge.during[0] < system.horizon and gauge.during[1] > 0):
+                raise ValueError(
+                    f"{gauge.name} applies for no part of the flight, which lasts from t = 0 to "
+                    f"{system.horizon:g}. Change its `during`, or the system's horizon."
+                )
 
     def gauges_of(self, system: System) -> list[Gauge]:
         """As they apply over the system's times."""
@@ -136,7 +140,7 @@ def _constrain(problem: Problem) -> Outcome:
             return _without(each, problem)
         waivers.add(each.gauge, each.stop, *each.broken)
     causes = [each.cause for each in obstructions]
-    if (certificates := _certificates_if_all_hold(problem)) is not None:
+    if (certificates := certificates_if_all_hold(problem)) is not None:
         return _outcome(problem, motion, certificates, causes)
     if cause := _why_rigid(motion):
         return Outcome(motion, _certify_free(problem, gauges), joined_causes([*causes[:2], cause]))
@@ -166,7 +170,21 @@ def _constrain(problem: Problem) -> Outcome:
         limits = [each for each in certificates if each.gauge.shape == "concave"]
         if late := diagnosis.too_little_time(problem, limits, early=False):
             return _without(late, problem)
+    if not all_hold(certificates) and (outcome := _round_timed_walls(problem)):
+        return outcome
     return _without_new_waivers(problem) or _outcome(problem, bent, certificates, causes)
+
+
+def _round_timed_walls(problem: Problem) -> Outcome | None:
+    """A plan that avoids at all times the walls that stand for a while, and so has routes."""
+    timed = [gauge for gauge in problem.gauges if gauge.solid is not None and gauge.during]
+    if not timed or problem.count.is_late:
+        return None
+    gauges = [replace(g, kind="wall", during=None) if g in timed else g for g in problem.gauges]
+    waivers = Waivers(problem.motion)
+    motion = _constrain(replace(problem, gauges=gauges, routes=None, waivers=waivers)).motion
+    certificates = certify(motion, problem.gauges)
+    return Outcome(motion, certificates, keeps_the_rest=True) if all_hold(certificates) else None
 
 
 def _without_new_waivers(problem: Problem) -> Outcome | None:
@@ -213,16 +231,6 @@ def _certify_free(
     return [Certificate(each, problem.curves, count, waivers=waivers) for each in gauges]
 
 
-def _certificates_if_all_hold(problem: Problem) -> list[Certificate] | None:
-    """For the free motion. The cheapest come first, and one that is broken spares the others."""
-    held, count = {}, problem.motion.starts.shape[-2]
-    for gauge in sorted(problem.gauges, key=lambda g: (g.kind == "pair", g.shape is None)):
-        held[gauge] = Certificate(gauge, problem.curves, count, True, problem.waivers)
-        if not held[gauge].holds:
-            return None
-    return [held[gauge] for gauge in problem.gauges]
-
-
 def _why_rigid(motion: Motion) -> str | None:
     if isinstance(motion, HeldMotion):
         start, end = motion.system.plan_start, motion.system.horizon
@@ -238,8 +246,3 @@ def _is_small_upset(problem: Problem, guess: Motion) -> bool:
     return bool(
         upsets.norm(dim=-1).max() <= _SMALL_UPSET * problem.curves.ranges[: upsets.shape[-1]].norm()
     )
-
-
-@own_gradients()
-def _gauge(constraint: Constraint, states: int, inputs: int) -> Gauge:
-    return constraint.gauge(states, inputs)

@@ -6,7 +6,8 @@ ahead: without it, particles could reach a keyframe too fast to avoid each other
 window that fails all the same is solved again, together with the one before.
 
 In each window the cost is the squared distance from the cheapest input that rejoins the free
-motion at the window's end. So a flight on which no constraint binds stays as it is.
+motion at the window's end. So a flight on which no constraint binds stays as it is, except that
+a window across the border of two acts is the cheapest input over its own times.
 """
 
 from __future__ import annotations
@@ -33,22 +34,30 @@ def needs_windows(motion: Motion) -> bool:
 def enforce_in_windows(
     motion: Motion, enforce: Callable[[Motion], Outcome], certify: Callable[[Motion], Outcome]
 ) -> Outcome:
-    """`enforce` bends the motion of one window, and `certify` only checks one."""
-    outcomes, is_bent = list[Outcome](), False
+    """`enforce` bends the motion of one window, and `certify` only checks one.
+
+    The part of a window that is kept is certified again, so that the margins are its own.
+    """
+    outcomes, is_changed = list[Outcome](), False
     while ahead := _after(motion, outcomes):
         if motion.part_before(ahead[0].time).is_least_energy:
             seen, kept = _window(ahead, motion.starts.shape[-1])
             free = _rejoining(motion, outcomes, ahead[:seen])
+            # Across the border of two acts this differs from `motion`, and it is what is certified.
+            is_changed |= motion.part_before(ahead[0].time) is not motion.part_before(
+                ahead[seen - 1].time
+            )
         else:  # Only a linear plant's cheapest input can be made again for other times.
             free = motion.part_before(ahead[0].time)
             kept = len(free.boundary_conditions)
         outcome, end = enforce(free), ahead[kept - 1].time
-        # The window before chose this one's start, and may have chosen badly.
+        # A window that was cut short chose the free states at this one's start. If this one fails,
+        # the two are solved together.
         is_inherited = bool(outcomes) and isinstance(outcomes[-1].motion, ChainedMotion)
         if outcome.fault() and is_inherited and not outcomes[-1].fault():
             both = (*outcomes.pop().motion.boundary_conditions, *free.boundary_conditions)
-            outcome, is_bent = enforce(_rejoining(motion, outcomes, both)), True
-        is_bent |= outcome.motion is not free
+            outcome, is_changed = enforce(_rejoining(motion, outcomes, both)), True
+        is_changed |= outcome.motion is not free
         if end < free.system.horizon:
             window = motion.system.trajectory_solver().during(outcome.motion.system.plan_start, end)
             given = tuple(each for each in outcome.motion.boundary_conditions if each.time <= end)
@@ -56,8 +65,9 @@ def enforce_in_windows(
             outcome = replace(outcome, motion=head, certificates=certify(head).certificates)
         outcomes.append(outcome)
     parts = [each.motion for each in outcomes]
-    chain = ChainedMotion(motion.system, parts, motion.boundary_conditions) if is_bent else motion
-    return Outcome.joined(chain, outcomes)
+    if is_changed:
+        motion = ChainedMotion(motion.system, parts, motion.boundary_conditions)
+    return Outcome.joined(motion, outcomes)
 
 
 def _after(motion: Motion, outcomes: list[Outcome]) -> BoundaryConditions:

@@ -85,7 +85,7 @@ class Certificate:
         self._bounds = like.new_full((rows // count,), math.inf)
         self._work, self.magnitude = 0, float(curves.magnitudes[gauge.columns].norm())
         self.rounding, self._room = self.rounding_of(gauge, curves), 0.0
-        if gauge.kind == "wall":
+        if gauge.solid is not None:
             scene = float(curves.ranges[gauge.columns].norm())
             self._room = 4 * self.rounding + 1e-12 * scene
             self._stops, self._reach = (
@@ -248,7 +248,7 @@ class Certificate:
             change = dot(gradients.abs().amax(1), moves).maximum(slacks.diff().abs().amax(-1))
             return slacks, slacks.amin(-1) - 2 * change
         changes = gauge.lipschitz * (points - centres).norm(dim=-1).amax(-1)
-        slacks, middles = gauge.slack(ends), gauge.slack(centres)
+        slacks, middles = gauge.sure_slack(ends), gauge.sure_slack(centres)
         if gauge.extent is None:  # The slope is the user's word, and the function may be float32.
             noise = 1e-5 * (middles.abs() + gauge.lipschitz * self.magnitude)
             if ((slacks - middles).abs() > 1.001 * changes[:, None] + noise).any():

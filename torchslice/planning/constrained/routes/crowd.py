@@ -82,7 +82,8 @@ class Crowd:
                 rests = np.pad(schedule.positions(), ((0, 0), (1, 1), (0, 0)), "edge")
                 paths = torch.from_numpy(rests).to(starts)
                 best = schedule.conflicts, (roadmap, is_joined, paths)
-            if not schedule.conflicts or roadmap.spacing < 2 * 2**0.5 * separation:
+            is_finest = roadmap.spacing < 2 * 2**0.5 * separation
+            if not schedule.conflicts or is_finest or self.count.is_late:
                 break
         return best and best[1]
 
