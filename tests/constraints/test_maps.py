@@ -14,7 +14,7 @@ import torchslice as ts
 from experiments.constraints.replay import replay
 from experiments.constraints.scenes import Scene
 from experiments.maps import grids
-from torchslice.constraints import Bounds, Obstacle
+from torchslice.constraints import Bounds, Obstacle, Separation
 from torchslice.planning.constrained import augmented_lagrangian
 from torchslice.planning.constrained.routes.free_space import FreeSpace
 from torchslice.planning.constrained.routes.roadmap import Roadmap
@@ -53,11 +53,13 @@ def test_a_crowd_in_corridors_one_robot_wide(order, most):
     assert found.energy < most * steady_energy(scene, found)
 
 
+def wreck(attempt):
+    attempt.coefficients = attempt.parameterization.start
+    return attempt._result()
+
+
 @pytest.mark.parametrize("order", [1, 2])
 def test_a_search_that_fails_falls_back_on_the_schedule(order, monkeypatch):
-    def wreck(attempt):
-        return attempt._result(attempt.parameterization.start)
-
     monkeypatch.setattr(augmented_lagrangian._Attempt, "run", wreck)
     solved(crowd(grids.maze(4, 1), 14, order)[0])
 
@@ -159,6 +161,37 @@ def test_too_little_time_on_a_map_is_named():
     system = ts.LinearSystem(torch.zeros(2, 2), lambda t: torch.eye(2), 2.3)
     with pytest.warns(ts.ConstraintWarning, match="cannot reach its goal within InputLimit"):
         ts.steer(scene.starts, scene.goals, system, constraints=scene.constraints())
+
+
+def test_two_limits_that_time_is_too_short_for_get_one_horizon():
+    scene = Scene(np.zeros((1, 1)), np.full((1, 1), 9.0), 2, 3.0, None, 1.0, 1.0)
+    with pytest.warns(ts.ConstraintWarning, match="StateLimit.*given up.*InputLimit.*given up"):
+        _, advice = scene.steer().infeasibility.split("horizon=")
+    assert 10 < float(advice.split(",")[0]) < 13  # The least is 9 at top speed, and 1 more.
+
+
+def test_a_schedule_keeps_an_ellipsoid(monkeypatch):
+    monkeypatch.setattr(augmented_lagrangian._Attempt, "run", wreck)
+    free, axes = np.ones((4, 2, 2), bool), [0.4, 0.4, 1.4]
+    ends = np.array([[0, 0, 0], [3, 0, 1]]), np.array([[3, 0, 0], [0, 0, 1]])
+    free[0, 1, 0] = False
+    scene = replace(grids.scene(free, *ends, 1, 5, separation=None), is_paired=True)
+    scene.obstacles.append(Separation(axes))
+    assert min(pdist(x / axes) for x in scene.steer(times=300).states.numpy()) >= 1
+
+
+def test_a_unicycle_goes_round_a_wall_of_a_map():
+    def unicycle(t, x, u):
+        return torch.stack(
+            [u[..., 0] * x[..., 2].cos(), u[..., 0] * x[..., 2].sin(), u[..., 1]], -1
+        )
+
+    free, plant = np.array([[1, 1], [0, 1], [1, 1]], bool), ts.NonlinearSystem(unicycle, 3, 2, 9.0)
+    scene = grids.scene(free, np.array([[0, 0]]), np.array([[2, 0]]), 1, 4)
+    source, target = np.c_[scene.starts, [1.0]], ts.Marginal(scene.goals, [0, 1])
+    path = ts.steer(source, target, plant, constraints=scene.obstacles, times=200)
+    assert path.converged
+    assert scene.walls[0](path.states[:, 0, :2].numpy()).min() > 0
 
 
 def test_the_references_on_a_grid():

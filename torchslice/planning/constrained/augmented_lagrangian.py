@@ -80,6 +80,8 @@ class Problem:
         masses: Each row's weight `(R, 1)`, with a mean of about 1.
         count: Advances the progress bar, and says when the time is up.
         guess: An earlier motion of the same particles, from which the search starts.
+        is_trial: Whether the only question is if some motion holds, however dear.
+        needs_advice: Whether a horizon that would do has yet to be named, if time is too short.
     """
 
     motion: Motion
@@ -90,6 +92,8 @@ class Problem:
     count: Progress
     waivers: Waivers
     guess: Motion | None = None
+    is_trial: bool = False
+    needs_advice: bool = True
 
     def with_motion(self, motion: Motion) -> Problem:
         return replace(self, motion=motion, curves=BezierCurves.of(motion))
@@ -119,7 +123,7 @@ def all_hold(certificates: list[Certificate]) -> bool:
 def certificates_if_all_hold(problem: Problem) -> list[Certificate] | None:
     """For the problem's motion. The cheapest come first, and a breach spares the others."""
     held, count = {}, problem.motion.starts.shape[-2]
-    for gauge in sorted(problem.gauges, key=lambda g: (g.kind == "pair", g.shape is None)):
+    for gauge in sorted(problem.gauges, key=lambda g: (g.shape is None, g.kind == "pair")):
         held[gauge] = Certificate(gauge, problem.curves, count, True, problem.waivers)
         if not held[gauge].holds:
             return None
@@ -280,7 +284,7 @@ class _Attempt:
             )
             settled = _SETTLED_ON_MAP if self.is_local else _SETTLED
             is_settled, before = abs(energy - before) <= settled * energy, energy
-            is_settled |= self.problem.guess is not None
+            is_settled |= self.problem.guess is not None or self.problem.is_trial
             if is_settled and all(term.shortfall < _MET for term in self.terms):
                 motion, certificates = self._result()
                 if self._waive_unavoidable(certificates, may_add=checks > 0):

@@ -200,7 +200,7 @@ def too_little_time(
     few = replace(problem, gauges=gauges, masses=torch.ones_like(problem.masses[rows]), guess=None)
     few = replace(few, routes=problem.routes and problem.routes.take(rows))
     motion = _of_rows(problem.motion, rows)
-    few = replace(few, waivers=problem.waivers.take(rows, motion))
+    few = replace(few, waivers=problem.waivers.take(rows, motion), is_trial=True)
     if early and not _is_linear(motion):
         broken = _beyond_limits(few, motion)
     else:
@@ -248,6 +248,8 @@ def _advice_on_time(few: Problem, motion: Motion, gauge: Gauge, who: str) -> str
     horizon = motion.system.horizon
     fails = "cannot reach" if _is_linear(motion) else "finds no way to"
     cause = f"{who} {fails} its goal within {gauge.name} by t = {horizon:g}"
+    if not few.needs_advice:  # The horizon that was named serves all the limits.
+        return cause
     if motion.system.stretched(1.0) is None:
         return f"{cause}. Give the system a longer horizon, or loosen the limits"
     factor = _enough_time(few, motion)

@@ -164,12 +164,12 @@ def _constrain(problem: Problem) -> Outcome:
     is_on_map = routes is not None and routes.is_on_lattice
     is_probed = may_retime and not (routes and routes.has_time_to_spare(motion, limits))
     if is_probed and (late := diagnosis.too_little_time(problem, limits, early=True)):
-        return _without(late, problem)
+        return _without(late, replace(problem, needs_advice=False))
     bent, certificates = solve_either_way(problem)
     if may_retime and (is_local or is_on_map) and not all_hold(certificates):
         limits = [each for each in certificates if each.gauge.shape == "concave"]
         if late := diagnosis.too_little_time(problem, limits, early=False):
-            return _without(late, problem)
+            return _without(late, replace(problem, needs_advice=False))
     if not all_hold(certificates) and (outcome := _round_timed_walls(problem)):
         return outcome
     return _without_new_waivers(problem) or _outcome(problem, bent, certificates, causes)
