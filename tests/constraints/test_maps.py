@@ -96,6 +96,26 @@ def test_two_robots_with_their_own_goals_pass_by_a_niche():
     solved(replace(grids.scene(free, ends, ends[::-1], 2, 8, 0.4, 0.8), is_paired=True))
 
 
+def test_two_robots_back_out_of_a_dead_end_to_swap():
+    free, ends = np.zeros((6, 2), bool), np.array([[4, 0], [5, 0]])
+    free[:, 0] = free[1, 1] = True
+    solved(replace(grids.scene(free, ends, ends[::-1], 1, 8, 0.25, 0.7), is_paired=True))
+
+
+def test_a_swap_with_no_passing_place_is_named(monkeypatch):
+    monkeypatch.setattr(augmented_lagrangian._Attempt, "run", wreck)
+    free, ends = np.array([[False, True, False]] * 3), np.array([[0, 1], [2, 1]])
+    scene = replace(grids.scene(free, ends, ends[::-1], 1, 8, 0.25, 0.7), is_paired=True)
+    with pytest.warns(ts.ConstraintWarning, match="whatever the horizon. Add a passing place"):
+        scene.steer()
+
+
+def test_a_start_within_the_clearance_is_not_called_inside():
+    rules = [Obstacle.ball([0, 0], 1, clearance=0.5)]
+    with pytest.warns(ts.ConstraintWarning, match="is 0.1 within the clearance of Obstacle.ball"):
+        ts.steer(np.array([[1.4, 0]]), np.array([[3.0, 0]]), constraints=rules)
+
+
 def test_a_ring_with_its_own_goals_swaps_by_nearly_straight_paths():
     angles = np.arange(36) * np.pi / 18
     ring = 4 * np.c_[np.cos(angles), np.sin(angles)]

@@ -44,6 +44,12 @@ _LONGER = 1.25, 1.6, 2.5, 4, 8, 16, 64, 256, 4096
 # The horizon that is advised is this much longer, since the crowd needs more time than a few alone.
 _SPARE = 1.12
 
+NO_SCHEDULE = (
+    "no order was found in which the particles can pass each other between the walls, whatever the "
+    "horizon. Add a passing place, lower the separation or the clearance, or let any particle take "
+    "any goal"
+)
+
 
 def particle(row: int, motion: Motion, other: int | None = None) -> str:
     """How a message calls one or two rows of the flattened batch."""
@@ -72,8 +78,8 @@ def breach(certificate: Certificate, motion: Motion) -> str:
 def no_route(row: int, motion: Motion) -> str:
     return (
         f"no way round the obstacles was found from the start of {particle(row, motion)} to its "
-        "goal. Open or widen a passage, or give each closed region as many goals as particles. "
-        "A particle with no way ignores all the obstacles"
+        "goal. Open or widen a passage, lower the clearance, or give each closed region as many "
+        "goals as particles. A particle with no way ignores all the obstacles"
     )
 
 
@@ -132,9 +138,12 @@ def broken_boundaries(
                     yield Obstruction(cause, gauge, stop, _crowded_rows(clouds, least, rounding))
             elif len(rows := (gauge.slack(points) < -rounding).nonzero()[:, 0]):
                 row, others = int(rows[0]), len(rows) - 1
+                where = "outside" if gauge.solid is None else "inside"
+                if (depth := -float(gauge.slack(points[row]))) < gauge.clearance:
+                    where = f"{depth:.3g} within the clearance of"
                 cause = (
                     f"the {place} of {particle(row, motion)}, {spelled(points[row])} at t = "
-                    f"{time:g}, is {'inside' if gauge.kind == 'wall' else 'outside'} {gauge.name}"
+                    f"{time:g}, is {where} {gauge.name}"
                     f"{f', like {others} more' if others else ''}"
                 ) + f". Move or drop those points of the {law}, or change the constraint" * (
                     time == 0 or place != "start"

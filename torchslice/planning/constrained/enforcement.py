@@ -172,7 +172,11 @@ def _constrain(problem: Problem) -> Outcome:
             return _without(late, replace(problem, needs_advice=False))
     if not all_hold(certificates) and (outcome := _round_timed_walls(problem)):
         return outcome
-    return _without_new_waivers(problem) or _outcome(problem, bent, certificates, causes)
+    outcome = _without_new_waivers(problem) or _outcome(problem, bent, certificates, causes)
+    collides = any(each.gauge.kind == "pair" and not each.holds for each in outcome.certificates)
+    if collides and routes is not None and routes.is_stuck and not outcome.keeps_the_rest:
+        return replace(outcome, cause=joined_causes([outcome.cause, diagnosis.NO_SCHEDULE]))
+    return outcome
 
 
 def _round_timed_walls(problem: Problem) -> Outcome | None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -22,6 +23,27 @@ from torchslice.planning.constrained.routes.schedule import Moves, Schedule
 _TRIES = (1.25, False), (2.0, False), (3.0, True), (8.0, True), (24.0, True)
 # The repairs of a schedule for each robot, and beyond that. More would untangle more crowds.
 _REPAIRS, _MORE_REPAIRS = 1, 150
+# The steps that two robots may need to back out to a niche and return, however short their trips.
+_DETOUR = 40
+
+
+class Routes(NamedTuple):
+    """Those of one leg between two keyframes.
+
+    Attributes:
+        corners: `(R, L, d)`, for the rows that are `is_routed`.
+        steps: On a lattice, how many steps resolve the routes; else 0.
+        is_timed: Whether the corners are a schedule, with one for each of those steps.
+        room: On a lattice, how far from the walls the routes surely stay.
+        is_stuck: Whether the best schedule that was found still has a conflict.
+    """
+
+    corners: Tensor
+    is_routed: Tensor
+    steps: int = 0
+    is_timed: bool = False
+    room: float = math.inf
+    is_stuck: bool = False
 
 
 @dataclass(frozen=True)
@@ -34,20 +56,16 @@ class Crowd:
     count: Progress
     pace: tuple[Tensor, Tensor]
 
-    def scheduled(
-        self, starts: Tensor, goals: Tensor, is_open: Tensor
-    ) -> tuple[Tensor, Tensor, float] | None:
-        """The positions at each step, the rows that have a way, and a back-off that suits them.
-
-        It is None if a swarm is too large to schedule.
-        """
-        found, is_routed, room = [], is_open.clone(), math.inf
+    def scheduled(self, starts: Tensor, goals: Tensor, is_open: Tensor) -> Routes | None:
+        """It is None if a swarm is too large to schedule."""
+        found, is_routed, room, is_stuck = [], is_open.clone(), math.inf, False
         for member in torch.arange(len(starts), device=starts.device).split(self.size):
             if not len(rows := member[is_open[member]]):
                 continue
             if (one := self._for_one_swarm(starts[rows], goals[rows])) is None:
                 return None
-            roadmap, is_routed[rows], paths = one
+            conflicts, roadmap, is_routed[rows], paths = one
+            is_stuck |= conflicts > 0 and not self.count.is_late
             found.append((rows[is_routed[rows]], paths))
             room = min(room, roadmap.backoff(paths))
         if not found:
@@ -56,11 +74,11 @@ class Crowd:
         corners = starts.new_zeros(len(starts), steps + 1, starts.shape[1])
         for rows, paths in found:
             corners[rows] = resampled(paths, steps)
-        return corners, is_routed, room
+        return Routes(corners, is_routed, steps, True, room, is_stuck)
 
     def _for_one_swarm(
         self, starts: Tensor, goals: Tensor
-    ) -> tuple[Roadmap, Tensor, Tensor] | None:
+    ) -> tuple[int, Roadmap, Tensor, Tensor] | None:
         """With more steps or on a finer lattice, until no conflict is left or that is no help."""
         best, separation = None, self.apart.size or 0.0
         for fineness in range(4):
@@ -81,11 +99,11 @@ class Crowd:
                 # A step of rest at each end lets a smooth path start and stop on its points.
                 rests = np.pad(schedule.positions(), ((0, 0), (1, 1), (0, 0)), "edge")
                 paths = torch.from_numpy(rests).to(starts)
-                best = schedule.conflicts, (roadmap, is_joined, paths)
+                best = schedule.conflicts, roadmap, is_joined, paths
             is_finest = roadmap.spacing < 2 * 2**0.5 * separation
             if not schedule.conflicts or is_finest or self.count.is_late:
                 break
-        return best and best[1]
+        return best
 
     def _moves(self, roadmap: Roadmap, starts: Tensor, goals: Tensor) -> Moves:
         assert roadmap.spacing is not None
@@ -109,7 +127,7 @@ class Crowd:
             schedule.repair(_REPAIRS * len(walks) + _MORE_REPAIRS, self.count)
             if best is None or schedule.conflicts < 0.7 * best.conflicts:
                 best = schedule
-            elif hurries and schedule.positions().shape[1] < 0.8 * len(fractions):
+            elif hurries and schedule.positions().shape[1] < 0.8 * len(fractions) - _DETOUR:
                 break  # It had steps to spare, so more would not help.
             if not schedule.conflicts or self.count.is_late:
                 break

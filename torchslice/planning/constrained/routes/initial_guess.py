@@ -13,7 +13,6 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -25,7 +24,7 @@ from torchslice.constraints.neighbours import near_chords
 from torchslice.control.motion import Motion
 from torchslice.control.sampling import smooth_edges, step_times
 from torchslice.planning.constrained.certification.branch_and_bound import Certificate
-from torchslice.planning.constrained.routes.crowd import Crowd
+from torchslice.planning.constrained.routes.crowd import Crowd, Routes
 from torchslice.planning.constrained.routes.free_space import FreeSpace
 from torchslice.planning.constrained.routes.polylines import (
     arc_lengths,
@@ -42,23 +41,6 @@ _LOOKS, _SAMPLES = 32, 128
 # even with no walls. A schedule untangles more, but keeps the order that it chose.
 _TANGLED = 12
 _SPARE = 0.8  # the share of a limit below which a route is taken to have time
-
-
-class Routes(NamedTuple):
-    """Those of one leg between two keyframes.
-
-    Attributes:
-        corners: `(R, L, d)`, for the rows that are `is_routed`.
-        steps: On a lattice, how many steps resolve the routes; else 0.
-        is_timed: Whether the corners are a schedule, with one for each of those steps.
-        room: On a lattice, how far from the walls the routes surely stay.
-    """
-
-    corners: Tensor
-    is_routed: Tensor
-    steps: int = 0
-    is_timed: bool = False
-    room: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -124,9 +106,8 @@ class InitialGuess:
                 pace = _paces(own.diff(dim=1).norm(dim=-1).mean(0, keepdim=True))
                 clock = times[first : last + 1].to(pace)[None]
                 crowd = Crowd(space, apart, size, count, (clock, pace))
-                if found := crowd.scheduled(starts, goals, is_open):
-                    (corners, is_joined, room), is_routed = found, is_open
-                    routes = Routes(corners, is_joined, corners.shape[1] - 1, True, room)
+                if routes := crowd.scheduled(starts, goals, is_open):
+                    is_routed = is_open
             if routes is None and is_routed.any():
                 routes = _shortest(space, starts, goals, is_routed)
             if routes is not None:
@@ -154,6 +135,11 @@ class InitialGuess:
     @property
     def is_scheduled(self) -> bool:
         return any(leg.is_timed for leg in self.legs if leg)
+
+    @property
+    def is_stuck(self) -> bool:
+        """Whether walls leave some robots no way that was found to pass each other."""
+        return bool(self.space.walls) and any(leg.is_stuck for leg in self.legs if leg)
 
     @property
     def backoff(self) -> float:

@@ -26,6 +26,10 @@ HUBS = 48  # each takes one run of Dijkstra's algorithm; more would give shorter
 # On a lattice every goal is a hub, up to so many goals, and goals times nodes.
 MOST_HUBS, _MOST_DISTANCES = 2048, 40_000_000
 
+# In a plane, how many separations beyond the ends a lattice reaches, for robots that must back out
+# to a niche. More would find a further one, with more nodes.
+_BACKING = 24
+
 
 class Roadmap:
     """Joins `starts` and `goals`, `(R, d)` each. It searches from some of the goals, the hubs.
@@ -183,7 +187,8 @@ def _box(
     """Round the particles, but not far beyond every wall's extent, nor outside a fence."""
     least, most = ends.amin(0), ends.amax(0)
     rim, far = max(space.size / 16, 4 * separation), margin * space.size
-    low, high = least - max(far, rim), most + max(far, rim)
+    far = max(far, rim, _BACKING * separation * (len(least) == 2))
+    low, high = least - far, most + far
     for wall in space.walls:
         axes = space.axes(wall)
         extent = torch.stack([low, high])[:, axes] if wall.extent is None else wall.extent.to(ends)

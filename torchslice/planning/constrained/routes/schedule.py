@@ -16,12 +16,13 @@ Every robot could then wait until those before it have arrived. So on a grid, ro
 always find a schedule, given enough steps. A steady pace is tried first, as it costs less energy.
 
 Robots with goals of their own have no such guarantee. Any conflicts that are left are repaired by
-large neighbourhood search, as in MAPF-LNS2: the few robots round one are planned again.
+large neighbourhood search, as in MAPF-LNS2: the few robots round one are planned again. Two that
+must both back out defeat every order, so where that stalls, a pair is planned in its joint states.
 """
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,6 +37,9 @@ _CONFLICT, _TUBES = 1e4, (2.1, 3.5, 7.0)
 _LAG, _LATE = 3.0, 0.5
 # The robots that are planned again together, and the repairs in a row that may gain nothing.
 _NEIGHBOURHOOD, _PATIENCE = 6, 40
+# After so many idle repairs, a pair is planned jointly. It gets the widest tube that keeps the
+# product of the steps and both robots' moves under the limit. More would find a further niche.
+_PAIR_AFTER, _PAIR_TUBES, _MOST_PAIR_WORK = 10, (20.0, 7.0, 3.5), 10_000_000
 
 
 class Moves:
@@ -96,6 +100,20 @@ class Moves:
         return np.concatenate(lists), np.arange(len(path)).repeat([len(each) for each in lists])
 
 
+class _Options(NamedTuple):
+    """A robot's part of the graph, as `Moves.among` gives it, and its costs at each step."""
+
+    nodes: NDArray
+    moves: NDArray
+    tails: NDArray
+    firsts: NDArray
+    costs: NDArray  # (T, moves)
+    lags: NDArray  # (T, nodes)
+
+    def into(self, node: int) -> slice:
+        return slice(self.firsts[node], self.firsts[node + 1])
+
+
 class Schedule:
     """Paths that keep near `wanted` `(N, T + 1, d)`. `walks` are the nodes of the shortest routes.
 
@@ -137,6 +155,8 @@ class Schedule:
             others = random.permutation(nearest[2 : 3 * size // 2])[: size - 2]
             group = random.permutation(np.r_[nearest[:2], others])
             self._replan(group, _TUBES[random.integers(min(len(_TUBES), 2 + idle // 4))])
+            if self.hurries and (idle + 1) % _PAIR_AFTER == 0 and self.conflicts == before:
+                self._replan_jointly(nearest[:2])
             idle = 0 if self.conflicts < before else idle + 1
 
     def _priorities(self) -> list[int]:
@@ -172,6 +192,19 @@ class Schedule:
             for robot, path in zip(group, paths, strict=True):
                 self._insert(robot, path)
 
+    def _replan_jointly(self, pair: NDArray) -> None:
+        before, paths = self.conflicts, self._paths[pair]
+        for robot in pair:
+            self._remove(robot)
+        found = self._best_pair(pair)
+        for tried in [paths] if found is None else [found, paths]:
+            for robot, path in zip(pair, tried, strict=True):
+                self._insert(robot, path)
+            if self.conflicts <= before:
+                return
+            for robot in pair:
+                self._remove(robot)
+
     def _insert(self, robot: int, path: NDArray) -> None:
         self._paths[robot] = path
         self.conflicts += int(self._taken[path, np.arange(len(path))].sum())
@@ -184,6 +217,50 @@ class Schedule:
 
     def _best_path(self, robot: int, tube: float) -> NDArray:
         """Its moves, by a forward pass over the steps and then back from its goal."""
+        own, walk = self._options(robot, tube), self.walks[robot]
+        costs, least = own.costs, np.where(own.nodes == walk[0], 0, np.inf)
+        for cost, lag in zip(costs, own.lags, strict=True):
+            cost += least[own.tails]
+            least = np.minimum.reduceat(cost, own.firsts[:-1]) + lag
+        node, path = own.nodes.searchsorted(walk[-1]), []
+        for cost in costs[::-1]:
+            path.append(own.firsts[node] + cost[own.into(node)].argmin())
+            node = own.tails[path[-1]]
+        return own.moves[path[::-1]]
+
+    def _best_pair(self, pair: NDArray) -> NDArray | None:
+        """Likewise for two robots, on the product of their tubes; None if that is too large."""
+        for tube in _PAIR_TUBES:
+            a, b = (self._options(robot, tube) for robot in pair)
+            if a.costs.size * len(b.moves) <= _MOST_PAIR_WORK:
+                break
+        else:
+            return None
+        others, own = self.moves.conflicts(a.moves)
+        is_shared, clashes = np.isin(others, b.moves), np.zeros((len(a.moves), len(b.moves)))
+        clashes[own[is_shared], b.moves.searchsorted(others[is_shared])] = _CONFLICT
+        (first, i), (second, j) = (
+            each.nodes.searchsorted(self.walks[robot, [0, -1]])
+            for each, robot in zip((a, b), pair, strict=True)
+        )
+        least, path = np.full((len(a.costs) + 1, len(a.nodes), len(b.nodes)), np.inf), []
+        least[0, first, second] = 0
+
+        def costs(step: int, rows: slice, columns: slice) -> NDArray:
+            before = least[step][a.tails[rows]][:, b.tails[columns]] + clashes[rows, columns]
+            return before + a.costs[step, rows, None] + b.costs[step, columns]
+
+        for step, lags in enumerate(zip(a.lags, b.lags, strict=True)):
+            by_first = np.minimum.reduceat(costs(step, slice(None), slice(None)), a.firsts[:-1])
+            least[step + 1] = np.minimum.reduceat(by_first, b.firsts[:-1], 1) + np.add.outer(*lags)
+        for step in reversed(range(len(a.costs))):
+            cost = costs(step, a.into(i), b.into(j))
+            row, column = np.add(divmod(cost.argmin(), cost.shape[1]), (a.firsts[i], b.firsts[j]))
+            path.append((a.moves[row], b.moves[column]))
+            i, j = a.tails[row], b.tails[column]
+        return np.array(path[::-1]).T
+
+    def _options(self, robot: int, tube: float) -> _Options:
         from scipy.spatial.distance import cdist
 
         graph, walk, wanted = self.moves, self.walks[robot], self.wanted[robot]
@@ -198,12 +275,4 @@ class Schedule:
             lags *= _LAG / (graph.spacing**2 * steps * (length + 1))
         costs = np.multiply(self._taken[moves].T, _CONFLICT, order="C")
         costs += graph.lengths[moves]
-        least = np.where(nodes == walk[0], 0, np.inf)
-        for cost, lag in zip(costs, lags, strict=True):
-            cost += least[tails]
-            least = np.minimum.reduceat(cost, firsts[:-1]) + lag
-        node, path = nodes.searchsorted(walk[-1]), []
-        for cost in costs[::-1]:
-            path.append(firsts[node] + cost[firsts[node] : firsts[node + 1]].argmin())
-            node = tails[path[-1]]
-        return moves[path[::-1]]
+        return _Options(nodes, moves, tails, firsts, costs, lags)
