@@ -140,10 +140,18 @@ def solve(problem: Problem, attempts: int = 3) -> tuple[Motion, list[Certificate
         if attempt.is_local and not all_hold(certificates) and (found := attempt.unimproved()):
             return found
         is_finest = 4 * rows * knots * states > _MOST_VALUES or knots >= most
-        if all_hold(certificates) or is_finest or attempt.is_hopeless or problem.count.is_late:
+        is_hopeless = attempt.is_hopeless or _pass_through_each_other(problem, certificates)
+        if all_hold(certificates) or is_finest or is_hopeless or problem.count.is_late:
             break
         knots *= 2
     return bent, certificates
+
+
+def _pass_through_each_other(problem: Problem, certificates: list[Certificate]) -> bool:
+    """Whether robots overlap by half where the schedule was stuck, which no more knots mend."""
+    pairs = (each for each in certificates if each.gauge.kind == "pair")
+    is_deep = any(-2 * float(each.margins.min()) > (each.gauge.size or 0.0) for each in pairs)
+    return is_deep and problem.routes is not None and problem.routes.is_stuck
 
 
 def solve_either_way(problem: Problem) -> tuple[Motion, list[Certificate]]:
@@ -352,9 +360,10 @@ class _Attempt:
             return True
         # Limits alone are convex: what a stiffer penalty leaves unchanged cannot be mended.
         is_convex = all(each.gauges[0].shape == "concave" for each in self.terms)
-        # So, nearly, is a corridor on a map.
+        # So, nearly, is a corridor on a map, and a trial of single trips on their routes.
+        is_nearly = self.is_local or self.problem.is_trial
         limits = [(t, b) for t, b in missed if t.gauges[0].shape == "concave" and t.gauges[0].size]
-        for term, earlier in missed if is_convex else limits if self.is_local else ():
+        for term, earlier in missed if is_convex else limits if is_nearly else ():
             is_still = max(2, 0.99 * earlier) < term.shortfall < 1.01 * earlier
             is_far = term.shortfall > _FAR
             if term.stiffness / self._stretches > (
