@@ -31,7 +31,7 @@ from torchslice.laws.mixture import GaussianMixture
 from torchslice.laws.pairs import checked_pair
 from torchslice.laws.reading import Law, as_law, read_law
 from torchslice.laws.tables import Names, column_names
-from torchslice.slicing.discrepancy import Discrepancy, SlicedDiscrepancy, as_discrepancy, measure
+from torchslice.slicing.discrepancy import Discrepancy, SlicedDiscrepancy, as_discrepancy
 from torchslice.slicing.slicer import Draw
 from torchslice.systems import System, as_system
 
@@ -44,7 +44,8 @@ class SlicedControllerLayer(Stored, nn.Module):
     Args:
         discrepancy: Gives g. The default is `SlicedDiscrepancy()`.
         gain: One of `torchslice.gains`, or a module with `forward(t)` or `forward(t, context)`.
-            The default is `gains.DimensionScaled()`.
+            The default is `gains.DimensionScaled()`, or `gains.FrontLoaded()` if the directions
+            are adaptive.
         horizon: The time of arrival. None means 1, or whatever a rollout supplies.
 
     >>> SlicedControllerLayer()(0.5, torch.zeros(1, 1), torch.ones(1, 1))
@@ -65,7 +66,8 @@ class SlicedControllerLayer(Stored, nn.Module):
                 f"gain must be a module, such as gains.RemainingTime() or gains.Constant(2.0), "
                 f"got {gain!r}."
             )
-        self.gain = gains.DimensionScaled() if gain is None else gain
+        default = gains.FrontLoaded if self.discrepancy.slicer.adaptive else gains.DimensionScaled
+        self.gain = default() if gain is None else gain
         self.horizon = None if horizon is None else check_horizon(horizon)
 
     def forward(
@@ -88,7 +90,8 @@ class SlicedControllerLayer(Stored, nn.Module):
     def bind(self, target: Any, *, weights: Tensor | None = None) -> BoundController:
         """A module `f(t, x)` for torchdiffeq, with directions drawn once and then held still.
 
-        `weights` are those of the particles that the solver will pass.
+        `weights` are those of the particles that the solver will pass. Adaptive directions
+        hold only their random numbers still, and follow `x`.
         """
         return BoundController(self, target, weights)
 
@@ -118,7 +121,8 @@ class SlicedControllerLayer(Stored, nn.Module):
             draw = Draw(send(directions, points.device).to(points.dtype), math.nan)
         # A solver may look past the horizon, where the control has ended and the gain is undefined.
         running = time < self._end()
-        out = measure(problem, points, draw.directions)
+        draw = discrepancy.adapted(problem, draw)
+        out = discrepancy.measure(problem, points, draw)
         limit = None if step is None else draw.full_step / step
         return (
             self.velocity(torch.where(running, time, 0), out, self.horizon or 1.0, limit) * running

@@ -8,6 +8,8 @@ A sliced distance is a mean over the sphere, and a set of directions is a quadra
 exactly, so that a shift of a law is measured without error. `low_discrepancy` is randomized
 quasi-Monte Carlo, which has the least variance in few dimensions. In all three, each direction is
 uniform on the sphere, so the estimate of the squared distance is unbiased.
+
+`Adaptive` gives that up for directions that depend on the laws. `slicing.adaptive` finds them.
 """
 
 from __future__ import annotations
@@ -23,7 +25,7 @@ from torch import Generator, Tensor
 from torchslice._core.checks import check_choice, check_count
 from torchslice._core.pickling import Stored
 
-__all__ = ["Sampler", "fibonacci", "frames", "low_discrepancy", "uniform"]
+__all__ = ["Adaptive", "Sampler", "fibonacci", "frames", "low_discrepancy", "uniform"]
 
 
 def _normal(*shape: int, generator: Generator | None) -> Tensor:
@@ -136,3 +138,29 @@ class Sampler(Stored):
 
     def __repr__(self) -> str:
         return f"Sampler({getattr(self.kind, '__name__', self.kind)!r}, {self.count})"
+
+
+@dataclass(frozen=True)
+class Adaptive(Stored):
+    """Draws `count` directions from the subspace in which the two laws really differ.
+
+    Use it in high dimension, where random directions miss what differs in only a few, and chase the
+    sampling noise of the rest. Projection pursuit proposes directions on one part of the points,
+    and keeps those along which the other part differs too. Each law needs at least 100 points.
+
+    The distance is then no longer an unbiased estimate of SW₂. In n dimensions, its square is r/n
+    times a sliced one within the r dimensions that were found, and 0 if none was found.
+
+    >>> import torchslice as ts
+    >>> x = torch.randn(2000, 32, generator=torch.Generator().manual_seed(0))
+    >>> ts.SlicedDiscrepancy(Adaptive(16), seed=0)(x[:1000], x[1000:]).distance
+    tensor(0.)
+    """
+
+    count: int
+
+    def __post_init__(self) -> None:
+        check_count(self.count, "count")
+
+    def __repr__(self) -> str:
+        return f"Adaptive({self.count})"

@@ -29,6 +29,7 @@ from torchslice._core.pickling import Stored
 __all__ = [
     "Constant",
     "DimensionScaled",
+    "FrontLoaded",
     "Gain",
     "GainContext",
     "LinearDecay",
@@ -79,6 +80,16 @@ class DimensionScaled(Gain):
 
     def forward(self, t: Tensor, context: GainContext) -> Tensor:
         return context.dimension / (context.horizon - t)
+
+
+class FrontLoaded(Gain):
+    """3n/(T − t), the default with adaptive directions. A shift costs 1.8 times its least energy.
+
+    The bulk of the move is made early, which leaves more steps for the fine shape.
+    """
+
+    def forward(self, t: Tensor, context: GainContext) -> Tensor:
+        return 3 * context.dimension / (context.horizon - t)
 
 
 class LinearDecay(Gain):

@@ -9,6 +9,7 @@ from importlib import import_module
 from typing import Any
 
 STORED_NAMES = {
+    "Adaptive": "directions.Adaptive",
     "AppliedCommands": "rollouts.applied.AppliedCommands",
     "AppliedMotion": "rollouts.applied.AppliedMotion",
     "Arcs": "control.linear.least_energy.LeastEnergyMaps",
@@ -38,6 +39,7 @@ STORED_NAMES = {
     "FeedbackRollout": "rollouts.feedback.FeedbackRollout",
     "FlowEstimator": "flow.estimator.FlowEstimator",
     "FlowTransform": "flow.transform.FlowTransform",
+    "FrontLoaded": "gains.FrontLoaded",
     "FrozenDynamics": "systems.snapshot.LinearSnapshot",
     "FrozenSteps": "control.linear.sampled.FrozenDiscreteSystem",
     "FrozenSystem": "control.linear.frozen.FrozenSystem",
@@ -55,6 +57,7 @@ STORED_NAMES = {
     "IntegratorRollout": "rollouts.feedback.IntegratorRollout",
     "IntegratorSteps": "systems.integrator.IntegratorSteps",
     "Keyframes": "laws.targets.Keyframes",
+    "Memory": "slicing.adaptive.memory.Memory",
     "_Knot": "gaussian.equations._Knot",
     "LTVRollout": "rollouts.feedback.LTVRollout",
     "Land": "planning.goals.landing.Land",
@@ -103,6 +106,7 @@ STORED_NAMES = {
     "SlicedFlow": "flow.module.SlicedFlow",
     "SlicedMatching": "training.matching.SlicedMatching",
     "Slicer": "slicing.slicer.Slicer",
+    "Subspace": "slicing.adaptive.subspace.Subspace",
     "SpanTable": "control.linear.propagators.table.SpanTable",
     "StateLimit": "constraints.limits.StateLimit",
     "SteppedPropagator": "control.linear.propagators.discrete.DiscretePropagator",

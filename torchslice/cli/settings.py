@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 _GAINS = {
     "dimension_scaled": "DimensionScaled",
+    "front_loaded": "FrontLoaded",
     "remaining_time": "RemainingTime",
     "linear_decay": "LinearDecay",
     "constant": "Constant",
@@ -39,7 +40,8 @@ SCHEMA = {
     "seed": Key(integer(0, MAX_SEED), "of the directions; --seed wins"),
     "directions": Key(integer(1, 10**5), "the number of projections in each step"),
     "sampler": Key(
-        choice("frames", "uniform", "low_discrepancy", "fibonacci"), "how directions are drawn"
+        choice("frames", "uniform", "low_discrepancy", "fibonacci", "adaptive"),
+        "how directions are drawn",
     ),
     "bins": Key(integer(2, 10**6), "match histograms of this many bins instead of sorting"),
     "gain": Key(choice(*_GAINS), "of a feedback law"),
@@ -135,10 +137,9 @@ class Settings:
             common["land"] = {"true": True, "false": False}.get(self.land or "", "auto")
             common |= {"spares": self.spares == "true", "time_limit": self.time_limit}
             return PlannedRollout(system, discrepancy, constraints=constraints, **common)
-        gain = getattr(gains, _GAINS[self.gain or "dimension_scaled"])
-        controller = SlicedControllerLayer(
-            discrepancy, gain() if self.gain_value is None else gain(self.gain_value)
-        )
+        values = [] if self.gain_value is None else [self.gain_value]
+        gain = None if self.gain is None else getattr(gains, _GAINS[self.gain])(*values)
+        controller = SlicedControllerLayer(discrepancy, gain)
         realization = "instantaneous" if self.rollout == "integrator" else self.rollout
         return LTVRollout(system, controller, realization=realization, **common)
 
@@ -185,6 +186,8 @@ class Settings:
 
         if self.sampler is None or self.directions is None:
             return self.directions
+        if self.sampler == "adaptive":
+            return directions.Adaptive(self.directions)
         if self.sampler != "fibonacci":
             return directions.Sampler(self.sampler, self.directions)
         if dimension != 3:

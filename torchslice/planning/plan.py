@@ -91,6 +91,7 @@ class Plan:
         stalled: Whether a higher `max_iterations` would change little or nothing.
         assignment: The row of the target that each goal is, `(..., N)`, once the plan has landed.
         is_routed: Whether the goals were paired by their routes round obstacles.
+        is_within_noise: Whether adaptive directions have left only sampling noise to match.
     """
 
     task: Task
@@ -101,6 +102,7 @@ class Plan:
     assignment: Tensor | None = None
     stalled: bool = False
     is_routed: bool = False
+    is_within_noise: bool = False
 
     @property
     def frames(self) -> tuple[Plan, ...]:
@@ -159,6 +161,7 @@ class Plan:
             return residual, verdict, fault and f"the particles landed, but {fault}. Use {_MORE}"
         is_near = (task.may_stall and self.settled) or holds(residual <= task.tolerance)
         fault = verdict.fault() or arrival.shape_fault(final, task.tolerance)
+        fault = fault or arrival.hidden_fault(final, task.tolerance)
         if is_near and fault is None:
             return residual, verdict, None
         left = f"{residual.max():.2%} of the sliced distance is left"

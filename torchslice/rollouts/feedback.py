@@ -76,8 +76,13 @@ class FeedbackRollout(ParticleRollout):
 
         def step_law(k: int) -> StepLaw:
             if compiled is None:
-                return partial(take_step, feedback, steps, k, feedback.draw())
-            return partial(compiled, feedback, steps.only(k), 0, feedback.draw())
+                law = partial(take_step, feedback, steps, k)
+            else:
+                law = partial(compiled, feedback, steps.only(k), 0)
+            draw = feedback.draw()
+            if feedback.memory is None:
+                return partial(law, draw)
+            return lambda x: law(feedback.adapted(k, steps.normalize(k, x.detach()), draw), x)
 
         shards = feedback.problem.shards
         states, applied = self._simulate(feedback.system, steps, cloud, start, shards, step_law)

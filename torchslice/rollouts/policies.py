@@ -264,15 +264,24 @@ class VelocityPolicy(Policy):
         self.feedback, self.columns = feedback, feedback.source.columns
         self._draws: dict[int, Draw] = {}
 
-    def _draw(self, k: int) -> Draw:
+    def reset(self) -> None:
+        if self.feedback.memory is not None:
+            self.feedback.memory.forget()
+
+    def _draw(self, k: int, time: float, x: Tensor) -> Draw:
         if k not in self._draws:
             self._draws[k] = self.feedback.draw()
-        return self._draws[k]
+        if self.feedback.memory is None:
+            return self._draws[k]
+        if time == self.times[0]:
+            self.feedback.memory.forget()  # A new flight may differ in other directions.
+        z = self.feedback.system.normalized_state(time, x.detach())
+        return self.feedback.adapted(k, z, self._draws[k])
 
     def _input(self, k: int, time: float, x: Tensor, step: float | None) -> Tensor:
         system = self.feedback.system
         z, held = system.normalized_state(time, x), step or self.feedback.steps.durations[k]
-        velocity = self.feedback.velocity(as_time(time), z, self._draw(k), held)
+        velocity = self.feedback.velocity(as_time(time), z, self._draw(k, time, x), held)
         return system.input_for(time, velocity)
 
 
@@ -284,6 +293,7 @@ class WaypointPolicy(VelocityPolicy):
         self._current, self._waypoint = -1, feedback.source.points
 
     def reset(self) -> None:
+        super().reset()
         self._current = -1
 
     def _input(self, k: int, time: float, x: Tensor, step: float | None) -> Tensor:
@@ -291,6 +301,7 @@ class WaypointPolicy(VelocityPolicy):
         if k != self._current or time == start:
             # Where the drift would have had the swarm at the start of the step.
             sampled = feedback.system.propagate(x, time, start)
-            self._waypoint = feedback.advance(feedback.steps, k, self._draw(k), sampled)[1]
+            draw = self._draw(k, start, sampled)
+            self._waypoint = feedback.advance(feedback.steps, k, draw, sampled)[1]
             self._current = k
         return feedback.system.track(time, end, x, self._waypoint, step)

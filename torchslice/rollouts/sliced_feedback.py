@@ -17,7 +17,9 @@ from torchslice.laws.cloud import Cloud
 from torchslice.laws.moments import is_far, moments
 from torchslice.laws.reading import Law
 from torchslice.rollouts.loop import Step
-from torchslice.slicing.discrepancy import measure
+from torchslice.slicing.adaptive.memory import Memory
+from torchslice.slicing.adaptive.samples import searched_cloud
+from torchslice.slicing.adaptive.search import check_sizes
 from torchslice.slicing.slicer import Draw
 
 # The most entries of directions to keep on a device ahead of their steps.
@@ -29,6 +31,7 @@ class SlicedFeedback(Stored):
     _origin: Tensor | None = None
     _ahead: Sequence[Draw] = ()
     _undrawn = 0
+    memory: Memory | None = None  # of adaptive directions
 
     def __init__(
         self,
@@ -44,6 +47,9 @@ class SlicedFeedback(Stored):
         if points.dtype != torch.float64 and is_far(target, shards):
             self._origin = moments(self.target, shards)[0].detach()
             self.target = self.target.standardized(self._origin, torch.ones_like(self._origin))
+        if (adaptive := controller.discrepancy.slicer.adaptive) is not None:
+            check_sizes(source, target)
+            self.memory = Memory(adaptive.count, len(steps.durations))
         self._fixed: Draw | None = None
         if controller.discrepancy.slicer.fixed is not None:
             self._fixed = self.draw()
@@ -56,6 +62,9 @@ class SlicedFeedback(Stored):
         self.problem = self.controller.discrepancy.problem(self.source, self.target)
         if self._fixed is not None:
             self.problem.presort(self._fixed.directions)
+        if self.memory is not None:
+            # A mixture is sampled now, so that no step has an upload.
+            self._searched = searched_cloud(self.target, self.source.size)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "problem": None}
@@ -87,10 +96,19 @@ class SlicedFeedback(Stored):
             draws += draw(more)
         self._ahead, self._undrawn = draws, self._undrawn - len(draws)
 
+    def adapted(self, k: int, z: Tensor, draw: Draw) -> Draw:
+        """The adaptive directions that `draw` becomes in step k, at the normalized states z."""
+        assert self.memory is not None
+        source = self.source.with_points(self._from_origin(z))
+        return self.memory.draw(source, self._searched, draw.directions, k)
+
+    def _from_origin(self, z: Tensor) -> Tensor:
+        z = z if self._origin is None else z - self._origin.unsqueeze(-2)
+        return z.to(self.source.points.dtype)
+
     def velocity(self, time: Tensor, z: Tensor, draw: Draw, step: float | Tensor) -> Tensor:
         """The normalized velocity, limited for holding it over `step`."""
-        z = z if self._origin is None else z - self._origin.unsqueeze(-2)
-        out = measure(self.problem, z.to(self.source.points.dtype), draw.directions)
+        out = self.controller.discrepancy.measure(self.problem, self._from_origin(z), draw)
         return self.controller.velocity(time, out, self.system.horizon, draw.full_step / step)
 
     def advance(self, steps: Steps, k: int, draw: Draw, x: Tensor) -> tuple[Tensor, Tensor]:

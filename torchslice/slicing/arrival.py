@@ -3,7 +3,8 @@
 It is measured on held-out directions, in three ways: SW₂ in physical units, relative to its initial
 value; SW₂ with each coordinate divided by the target's standard deviation; and the 1-D W₂ of each
 standardized coordinate. Standardizing keeps a coordinate with small units, such as a velocity, from
-hiding behind one with large units. `verdict` says what errors are allowed.
+hiding behind one with large units. `verdict` says what errors are allowed. In high dimension all
+three can miss what is left, so `adaptive.verdict` searches for it.
 """
 
 from __future__ import annotations
@@ -14,10 +15,11 @@ import torch
 from torch import Tensor
 
 from torchslice._core.numerics import has_values, holds, safe_divide, safe_sqrt
-from torchslice.laws.cloud import Cloud, unchecked_cloud
-from torchslice.laws.mixture import GaussianMixture
+from torchslice.laws.cloud import Cloud
 from torchslice.laws.moments import expectation, is_constant, moments, units
 from torchslice.laws.reading import Law
+from torchslice.slicing.adaptive.lines import marginals
+from torchslice.slicing.adaptive.verdict import HIGH_DIMENSION, hidden_fault
 from torchslice.slicing.discrepancy import SlicedDiscrepancy
 from torchslice.slicing.formation import Formation
 from torchslice.slicing.slicer import default_count
@@ -27,16 +29,6 @@ from torchslice.transport.problem import SlicedProblem
 
 # An offset below this fraction of the widest coordinate is taken for rounding, and sets no scale.
 _NEGLIGIBLE = 1e-9
-
-
-def _columns(law: Law) -> Law:
-    """The marginals, as a further batch dimension of one-dimensional laws."""
-    if isinstance(law, GaussianMixture):
-        variances = law.covariances.diagonal(dim1=-2, dim2=-1).mT
-        weights = law.weights.unsqueeze(-2)
-        return GaussianMixture(weights, law.means.mT[..., None], variances[..., None, None])
-    masses = None if law.weights is None else law.weights.unsqueeze(-2)
-    return unchecked_cloud(law.points.mT.unsqueeze(-1), masses)
 
 
 class Arrival:
@@ -98,9 +90,9 @@ class Arrival:
 
     def match_columns(self, points: Tensor) -> tuple[Tensor, Tensor]:
         """Transport along the axes: each coordinate's physical residuals, and its 1-D W₂/scale."""
-        columns = _columns(self.source.with_points(self.standardize(points)))
+        columns = marginals(self.source.with_points(self.standardize(points)))
         assert isinstance(columns, Cloud)
-        problem = self.discrepancy.problem(columns, _columns(self.standard_target))
+        problem = self.discrepancy.problem(columns, marginals(self.standard_target))
         residuals, costs = problem(columns.points, columns.points.new_ones(1, 1))
         return residuals.squeeze(-1).mT * self.scale.unsqueeze(-2), safe_sqrt(costs)
 
@@ -116,6 +108,19 @@ class Arrival:
         if not has_values(points):
             return None
         return self.formation.measure(self.centred(points)).fault(tolerance)
+
+    def hidden_fault(self, points: Tensor, tolerance: float) -> str | None:
+        """What is wrong along a few directions among many, if the values can be read."""
+        if points.shape[-1] < HIGH_DIMENSION or not has_values(points):
+            return None
+        scales = (
+            self.scale.detach().expand_as(points[..., 0, :]).cpu().reshape(-1, points.shape[-1])
+        )
+        for pair, scale in zip(self.formation.pairs(self.centred(points)), scales, strict=True):
+            final, target = (each.with_points((each.points / scale).float()) for each in pair)
+            if fault := hidden_fault(final, target, tolerance):
+                return fault
+        return None
 
     @torch.no_grad()
     def judge(self, points: Tensor, tolerance: float) -> Verdict:

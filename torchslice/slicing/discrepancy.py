@@ -24,7 +24,9 @@ from torchslice.laws.cloud import Cloud
 from torchslice.laws.moments import mean_square
 from torchslice.laws.pairs import checked_pair
 from torchslice.laws.reading import Law
-from torchslice.slicing.slicer import Directions, Slicer
+from torchslice.slicing.adaptive.lines import match_lines
+from torchslice.slicing.adaptive.search import check_sizes, find_subspace
+from torchslice.slicing.slicer import Directions, Draw, Slicer
 from torchslice.transport.pair import pair_field, plain_pair
 from torchslice.transport.problem import SlicedProblem
 
@@ -71,7 +73,8 @@ class SlicedDiscrepancy(Stored, nn.Module):
     Args:
         directions: A count of directions from fresh random orthonormal frames, a fixed `(L, n)`
             tensor (learnable if a Parameter; rows are normalized), or a function
-            `sampler(dimension, generator)`. None picks a count for the dimension.
+            `sampler(dimension, generator)`. None picks a count for the dimension. With
+            `directions.Adaptive(count)`, the result is no longer an unbiased SW₂.
         bins: None sorts, and is exact. A number uses histograms with that many bins, in O(N).
         seed: Starts a private random stream. None follows `torch.manual_seed`.
         process_group: The torch.distributed ranks across which both laws are sharded.
@@ -113,7 +116,7 @@ class SlicedDiscrepancy(Stored, nn.Module):
         is_usual = self.bins is None and self.backend == "auto" and self.shards.group is None
         # The short cut must not pass over a subclass's own problem.
         is_usual = is_usual and type(self).problem is SlicedDiscrepancy.problem
-        if is_usual and (pair := plain_pair(x, target)):
+        if is_usual and self.slicer.adaptive is None and (pair := plain_pair(x, target)):
             directions = self.slicer.draw(pair[0].points, self.shards).directions
             field, cost = pair_field(*pair, directions)
             if not math.isfinite(cost.item()):
@@ -122,7 +125,28 @@ class SlicedDiscrepancy(Stored, nn.Module):
             return Discrepancy(field, cost, pair[0], self.shards)
         problem = self.problem(*checked_pair(x, target, self.shards, values=False))
         points = problem.source.points
-        return measure(problem, points, self.slicer.draw(points, self.shards).directions)
+        return self.measure(
+            problem, points, self.adapted(problem, self.slicer.draw(points, self.shards))
+        )
+
+    def adapted(self, problem: SlicedProblem, draw: Draw) -> Draw:
+        """The directions for one call: `draw`, or the adaptive ones that a search makes of it."""
+        if (adaptive := self.slicer.adaptive) is None:
+            return draw
+        check_sizes(problem.source, problem.target)
+        subspace = find_subspace(problem.source, problem.target, draw.directions)
+        return subspace.frames(draw.directions[: adaptive.count])
+
+    def measure(self, problem: SlicedProblem, points: Tensor, draw: Draw) -> Discrepancy:
+        """The result for the source of `problem`, moved to `points`."""
+        if draw.share is None:
+            # Here and in the matchers, `__call__` is spelled out. Otherwise torch 2.6 ties a
+            # compiled step to the object that it calls, and compiles again for every rollout.
+            field, cost = problem.__call__(points, draw.directions)
+        else:
+            field, cost = match_lines(self.problem, problem, points, draw.directions)
+            field, cost = field * draw.share[..., None, None], cost * draw.share
+        return Discrepancy(field, cost, problem.source, problem.shards)
 
     def problem(self, source: Cloud, target: Law) -> SlicedProblem:
         """A checked pair, prepared once for many positions of the source's points."""
@@ -132,12 +156,6 @@ class SlicedDiscrepancy(Stored, nn.Module):
 
     def extra_repr(self) -> str:
         return f"bins={self.bins}, backend={self.backend!r}"
-
-
-def measure(problem: SlicedProblem, points: Tensor, directions: Tensor) -> Discrepancy:
-    # Here and in the matchers, `__call__` is spelled out. Otherwise torch 2.6 ties a compiled step
-    # to the object that it calls, and compiles again for every rollout.
-    return Discrepancy(*problem.__call__(points, directions), problem.source, problem.shards)
 
 
 def as_discrepancy(value: SlicedDiscrepancy | None) -> SlicedDiscrepancy:

@@ -27,6 +27,7 @@ from torchslice.laws.cloud import Cloud, unchecked_cloud
 from torchslice.laws.mixture import GaussianMixture
 from torchslice.laws.moments import total_mass
 from torchslice.laws.reading import Law
+from torchslice.slicing.adaptive.samples import drawn
 from torchslice.slicing.verdict import STRAY_GAP, Shape
 from torchslice.transport.assignment.representatives import on_host
 
@@ -73,10 +74,17 @@ def _searcher(points: NDArray) -> Search:
         tree = KDTree(points, balanced_tree=False)
         return lambda queries, k: tree.query(queries, range(1, k + 1))
 
+    table = torch.from_numpy(points)
+    squares = table.square().sum(1)
+
     def search(queries: NDArray, k: int) -> tuple[NDArray, NDArray]:
-        blocks = torch.from_numpy(queries).split(max(1, 2**23 // len(points)))
-        found = (torch.cdist(each, torch.from_numpy(points)) for each in blocks)
-        rows = torch.cat([each.topk(k, largest=False).indices for each in found]).numpy()
+        blocks = torch.from_numpy(queries).split(max(64, 2**19 // len(points)))
+        # |y|² − 2 x·y ranks the points y as their distances from x do.
+        scores = (torch.addmm(squares, each, table.T, alpha=-2) for each in blocks)
+        if k == 1:
+            rows = np.concatenate([each.numpy().argmin(1) for each in scores])[:, None]
+        else:
+            rows = torch.cat([each.topk(k, largest=False).indices for each in scores]).numpy()
         return np.linalg.norm(points[rows] - queries[:, None], axis=2), rows
 
     return search
@@ -133,7 +141,7 @@ class Formation:
             self._samples(cloud, _MOST_POINTS, whole),
             self._samples(source, _MOST_POINTS, shards),
         )
-        self.views = []
+        self.views, self._targets = [], laws[0]
         for law, particles, unit in zip(*laws, scales, strict=True):
             effective = round(1 / np.square(particles.masses / particles.masses.sum()).sum())
             count = min(effective, _MOST_MARKS)
@@ -145,6 +153,16 @@ class Formation:
         pairs = zip(self.views, samples, strict=True)
         figures = [view.measure(sample) for views, sample in pairs for view in views]
         return Shape(*np.array(figures).T)
+
+    def pairs(self, particles: Cloud) -> list[tuple[Cloud, Cloud]]:
+        """For each law of the batch, samples of `particles` and of the target, on the CPU."""
+
+        def cloud(sample: _Sample) -> Cloud:
+            points, masses = map(torch.from_numpy, sample.thinned(_MOST_PARTICLES))
+            return unchecked_cloud(points, None if masses.min() == masses.max() else masses)
+
+        samples = self._samples(particles, _MOST_PARTICLES, self.shards)
+        return [(cloud(x), cloud(y)) for x, y in zip(samples, self._targets, strict=True)]
 
     def gaps(self, particles: Cloud) -> Tensor:
         """Every particle's gap over a fresh sample's mean gap, `(..., N)`."""
@@ -168,12 +186,5 @@ class Formation:
 
 
 def _drawn(law: GaussianMixture) -> Cloud:
-    """Equally many points of each component, weighted to stand for the mixture."""
-    count = -(-_MOST_MARKS * 2 // law.components)
-    noise = np.random.default_rng(0).normal(size=(law.components, count, law.dimension))
     values, vectors = torch.linalg.eigh(law.covariances.detach())
-    spread = (
-        torch.from_numpy(noise).to(values) @ (vectors * values.clamp_min(0).sqrt()[..., None, :]).mT
-    )
-    points = (law.means.detach().unsqueeze(-2) + spread).flatten(-3, -2)
-    return unchecked_cloud(points, law.weights.detach().repeat_interleave(count, -1))
+    return drawn(law, vectors * values.clamp_min(0).sqrt()[..., None, :], 2 * _MOST_MARKS, 0)

@@ -18,19 +18,27 @@ from torchslice._core.pickling import Stored, stored_tuple
 from torchslice._core.seeds import check_seed
 from torchslice._core.shards import Shards
 from torchslice._core.versions import RANDOM_STREAM
-from torchslice.directions import KINDS, Sampler, unit_rows
+from torchslice.directions import KINDS, Adaptive, Sampler, unit_rows
 from torchslice.slicing.full_step import full_step
 from torchslice.slicing.stream import draw_kind, draw_with, new_stream
 
-Directions = int | Tensor | Callable[[int, Generator | None], Tensor] | None
+Directions = int | Tensor | Adaptive | Callable[[int, Generator | None], Tensor] | None
+
+# The random rows that start an adaptive search. More find fainter structure, in more time.
+STARTS = 32
 
 
 @stored_tuple
 class Draw(NamedTuple):
-    """Unit directions `(L, n)`, and the full step 1/λ_max(mean θθᵀ) where it was asked for."""
+    """Unit directions `(L, n)`, and the full step 1/λ_max(mean θθᵀ) where it was asked for.
+
+    Adaptive directions are `(..., L, n)`, since each pair of a batch has its own. They come with
+    the `share` r/n `(...)` of the space that they were drawn from.
+    """
 
     directions: Tensor
     full_step: Tensor | float
+    share: Tensor | None = None
 
 
 def default_count(dimension: int) -> int:
@@ -74,9 +82,12 @@ class Slicer(Stored, nn.Module):
     def __init__(self, directions: Directions, seed: int | None) -> None:
         super().__init__()
         self._start(RANDOM_STREAM.version, None if seed is None else check_seed(seed), 0)
-        self.count, self.sampler = None, None
+        self.count = None
+        self.sampler: Adaptive | Callable[..., Tensor] | None = None
         fixed = None
-        if callable(directions):
+        if isinstance(directions, Adaptive):
+            self.sampler = directions
+        elif callable(directions):
             self.sampler = _checked_sampler(directions)
         elif isinstance(directions, Integral | float | str):
             self.count = check_count(directions, "directions")
@@ -99,6 +110,11 @@ class Slicer(Stored, nn.Module):
     @property
     def seed(self) -> int | None:
         return int(self._stream[1]) if self._is_seeded else None
+
+    @property
+    def adaptive(self) -> Adaptive | None:
+        """If not None, draws are only random rows, which `slicing.adaptive` makes directions of."""
+        return self.sampler if isinstance(self.sampler, Adaptive) else None
 
     @property
     def draws(self) -> int:
@@ -125,6 +141,9 @@ class Slicer(Stored, nn.Module):
     ) -> list[Draw]:
         """What `steps` calls of `draw` would give, sent to the device in one piece."""
         dimension, device = like.shape[-1], like.device
+        if self.adaptive is not None:
+            count = max(self.adaptive.count, STARTS)
+            return [Draw(rows, math.nan) for rows in self.random_rows(like, shards, steps, count)]
         dtype = torch.float64 if like.dtype == torch.float64 else torch.float32
         plan = self._kind_and_count(dimension, default)
         if plan is None or steps == 0:
@@ -134,13 +153,7 @@ class Slicer(Stored, nn.Module):
             return [self._given(each, like, dtype, shards, step) for each in sets]
 
         kind, count = plan
-        request = kind, steps, count, dimension, dtype
-        if self._is_seeded and torch.compiler.is_dynamo_compiling():
-            # Not in place, or a checkpoint inside the graph would draw again from further on.
-            # The compiler leaves a checkpoint that sets an attribute to eager mode.
-            drawn, self._stream = torch.ops.torchslice.draw(self._stream, *request)
-        else:
-            drawn = draw_kind(self._stream, *request)
+        drawn = self._draw_kind(kind, steps, count, dimension, dtype)
         full_steps: Any = [math.nan] * steps
         if self.sampler is None or kind == "frames":
             full_steps = [count / -(-count // dimension)] * steps
@@ -150,6 +163,25 @@ class Slicer(Stored, nn.Module):
         drawn = shards.agree(_upload(drawn, device))
         sets = [drawn] if steps == 1 else list(drawn.split(count))
         return [Draw(sets[k], full_steps[k]) for k in range(steps)]
+
+    def random_rows(self, like: Tensor, shards: Shards, steps: int, count: int) -> list[Tensor]:
+        """`steps` sets of independent directions, from which adaptive ones are made."""
+        if shards.group is not None:
+            raise ValueError(
+                "Adaptive directions cannot be used with a process group, since their search reads "
+                "all the points. Gather the clouds on one rank, or use random directions."
+            )
+        dtype = torch.float64 if like.dtype == torch.float64 else torch.float32
+        drawn = self._draw_kind("uniform", steps, count, like.shape[-1], dtype)
+        return list(_upload(drawn, like.device).split(count))
+
+    def _draw_kind(self, *request: Any) -> Tensor:
+        if not (self._is_seeded and torch.compiler.is_dynamo_compiling()):
+            return draw_kind(self._stream, *request)
+        # Not in place, or a checkpoint inside the graph would draw again from further on.
+        # The compiler leaves a checkpoint that sets an attribute to eager mode.
+        drawn, self._stream = torch.ops.torchslice.draw(self._stream, *request)
+        return drawn
 
     def _kind_and_count(self, dimension: int, default: int | None) -> tuple[str, int] | None:
         """What to draw, unless the user gave the directions or a function that makes them."""
@@ -168,7 +200,7 @@ class Slicer(Stored, nn.Module):
 
     def _sample(self, dimension: int) -> Tensor:
         sampler = self.sampler
-        assert sampler is not None
+        assert callable(sampler)
 
         def sample(generator: Generator | None) -> Tensor:
             return as_tensor(sampler(dimension, generator), "The sampler's directions")
@@ -227,6 +259,8 @@ class Slicer(Stored, nn.Module):
 
 
 def _checked_sampler(sampler: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    if sampler is Adaptive:
+        raise ValueError("directions got the class Adaptive. Give it a count, as in Adaptive(16).")
     if inspect.isfunction(sampler) and "count" in inspect.getfullargspec(sampler).args[:1]:
         raise ValueError(
             f"directions got the function {sampler.__name__}, which needs a count. Call it for a "

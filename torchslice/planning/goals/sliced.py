@@ -10,16 +10,21 @@ where λ, about 1/n, is the largest eigenvalue of the mean of θ θᵀ.
 The iteration only chooses the goals; the particles then go straight to them. It needs no more of
 the target than its 1-D quantiles, so it serves distributions, weights and shards. A plan that lands
 on the target's own points skips it.
+
+In high dimension the directions are adaptive (see `slicing.adaptive`), so that the goals move only
+where the laws really differ. If that does not pass the verdict, random frames go on from there.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from torchslice._core.numerics import holds
+from torchslice.planning.goals.pursuit import Pursuit, is_adaptive
 from torchslice.planning.plan import Plan, Stage, Task
 from torchslice.slicing.slicer import Draw
 from torchslice.transport.problem import SlicedProblem
@@ -59,6 +64,7 @@ class Slice(Stage):
             lambda moved: start + system.denormalize(moved),
             is_done,
             -(-task.max_iterations // 2),
+            adaptive=is_adaptive(task),
         )
 
 
@@ -84,7 +90,7 @@ class Refine(Stage):
         def is_shaped(goals: Tensor) -> Tensor:
             return arrival.standardized(goals) <= _shape_aim(task)
 
-        if task.lands or start.shape[-1] == 1 or holds(is_shaped(start)):
+        if task.lands or plan.is_within_noise or start.shape[-1] == 1 or holds(is_shaped(start)):
             return plan
         costs = task.system.normalize(arrival.scale.diag_embed()).square().sum(-1)
         mobility = 1 / (1 + costs / (_CHEAP_SHARE * costs.sum(-1, keepdim=True)))
@@ -96,6 +102,7 @@ class Refine(Stage):
             is_shaped,
             task.max_iterations,
             (mobility / mobility.amax(-1, keepdim=True)).unsqueeze(-2),
+            adaptive=task.discrepancy.slicer.adaptive is not None,
         )
         return plan if refined is plan else MatchColumns()(refined)
 
@@ -114,6 +121,12 @@ def _is_sharp(task: Task, goals: Tensor) -> bool:
     return task.landing.may_land or task.arrival.shape_fault(goals, task.tolerance) is None
 
 
+def _is_within_noise(task: Task, goals: Tensor) -> bool:
+    """Whether the goals, once their columns are matched, are as good as a sample of the target."""
+    goals = (goals - task.arrival.match_columns(goals)[0]).detach()
+    return task.arrival.judge(goals, task.tolerance).fault() is None
+
+
 def _iterate(
     plan: Plan,
     problem: SlicedProblem,
@@ -122,36 +135,64 @@ def _iterate(
     is_done: Callable[[Tensor], Tensor],
     limit: int,
     mobility: Tensor | None = None,
+    *,
+    adaptive: bool,
 ) -> Plan:
     """Iterate until the plan has taken `limit` in all. It waits for the device once a round."""
     task, dimension, first = plan.task, start.shape[-1], plan.iterations
     slicer, default = task.discrepancy.slicer, planning_count(dimension)
+    chosen = slicer.adaptive
     mobility = None if mobility is None else mobility.to(start.dtype)
 
-    def run(points: Tensor, draws: list[Draw]) -> tuple[Tensor, Tensor]:
+    def run(problem: SlicedProblem, points: Tensor, draws: list[Draw]) -> tuple[Tensor, Tensor]:
         costs = []
-        for directions, full_step in draws:
-            field, cost = problem(points, directions)
-            points = points - full_step * (field if mobility is None else field * mobility)
-            costs.append(cost.detach())
+        for draw in draws:
+            out, step = task.discrepancy.measure(problem, points, draw), draw.full_step
+            if draw.share is not None:
+                step = torch.as_tensor(step).to(points.dtype)[..., None, None]
+            points = points - step * (out.field if mobility is None else out.field * mobility)
+            costs.append(out.squared_distance.detach())
         return points, torch.stack(costs).mean(0)
 
-    points, history = start, []
+    points, history, has_grown = start, list[Tensor](), True
+    pursuit = Pursuit(task, problem, start, reduce=mobility is None) if adaptive else None
     while plan.iterations < limit:
         length = min(_ROUND if dimension > 1 else 1, limit - plan.iterations)
-        draws = slicer.draw_ahead(start, problem.shards, length, step=True, default=default)
-        points, cost = task.call(run, points, draws)
+        if pursuit is None:
+            draws = slicer.draw_ahead(start, problem.shards, length, step=True, default=default)
+            points, cost = task.call(run, problem, points, draws)
+        else:
+            count = planning_count(max(2, pursuit.rank)) if chosen is None else chosen.count
+            points, cost = pursuit.run(run, points, length, count)
         task.count(length)
         history.append(cost)
-        goals, taken = to_goals(points.double() - start.double()), plan.iterations + length - first
-        stalled = cost >= _STALLED**2 * history[(len(history) - 1) // 2]
-        may_stop = task.may_stall and taken >= _FIRST_STALL_CHECK
-        done = holds(is_done(goals) | (stalled & may_stop)) or dimension == 1
+        taken, is_last = plan.iterations + length - first, plan.iterations + length >= limit
+        is_long = min(taken, len(history) * _ROUND) >= _FIRST_STALL_CHECK
+        stalled = (cost >= _STALLED**2 * history[(len(history) - 1) // 2]) & is_long
+        plan = replace(plan, iterations=first + taken)
+
+        in_subspace = pursuit is not None and not pursuit.is_whole
+        if pursuit is not None and in_subspace and not (is_last or task.count.is_late):
+            # Moving along some directions can reveal others. So search again for as long as that
+            # finds any, and once more when the subspace is matched.
+            is_matched = holds(cost == 0) or len(history) * _ROUND >= _SETTLED
+            if (is_matched or has_grown) and (has_grown := pursuit.grows(points, ica=is_matched)):
+                history = []
+            if has_grown or not is_matched:
+                continue
+
+        goals = to_goals(points.double() - start.double())
+        done = holds(is_done(goals) | (stalled & task.may_stall)) or dimension == 1
+        is_within_noise = in_subspace and task.may_stall and _is_within_noise(task, goals)
+        if in_subspace and not is_last:
+            # A subspace has no more to give. If the user left the choice, random frames go on.
+            done = chosen is not None or is_within_noise or holds(is_done(goals))
+            pursuit, history = None, []
         plan = plan.with_goals(
             goals,
-            iterations=first + taken,
             settled=done or taken >= _SETTLED,
-            stalled=done or (taken >= _FIRST_STALL_CHECK and holds(stalled)),
+            stalled=done or holds(stalled),
+            is_within_noise=is_within_noise,
         )
         if done or task.count.is_late:
             break

@@ -1,0 +1,101 @@
+"""Max-sliced ascent: climb the 1-D distance W_p^p between two samples, over the unit sphere.
+
+With the monotone plan π between the projections on θ held fixed, and dᵢⱼ = θᵀ(xᵢ − yⱼ),
+
+    f(θ) = Σ πᵢⱼ |dᵢⱼ|ᵖ,        ∇f = p Σ πᵢⱼ |dᵢⱼ|ᵖ⁻¹ sign(dᵢⱼ) (xᵢ − yⱼ).
+
+Each start takes Riemannian gradient steps on log f, which no change of scale affects. A step that
+does not gain is undone and shortened, and one that gains is lengthened. So f never falls, and no
+step has to read a value from the device.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchslice._core.torch_internals import is_transformed
+from torchslice.slicing.adaptive.samples import Pair, Sample, normalized
+from torchslice.transport import ops
+from torchslice.transport.levels import holder, pick
+from torchslice.transport.ranked import ordered_levels
+
+# The factors of a step's length after a gain and after a loss.
+_LONGER, _SHORTER = 1.5, 0.3
+
+
+class Summits(NamedTuple):
+    """Unit directions `(..., L, n)` in float64, and W_p^p `(..., L)` along each."""
+
+    directions: Tensor
+    costs: Tensor
+
+    def highest(self, count: int) -> Summits:
+        """The `count` directions with the largest costs, the largest first."""
+        costs, rows = self.costs.topk(min(count, self.costs.shape[-1]))
+        return Summits(self.directions.take_along_dim(rows.unsqueeze(-1), -2), costs)
+
+
+def ascend(laws: Pair, starts: Tensor, steps: int, p: float = 2.0) -> Summits:
+    """Where each of `starts` `(..., L, n)` is after `steps`, whether or not its gap is noise."""
+    directions = normalized(starts)
+    costs, slopes = _cost_and_slope(laws, directions, p)
+    # Half is Newton's step where two Gaussians differ a little in one variance.
+    lengths = 0.5 / torch.linalg.vector_norm(slopes, dim=-1, keepdim=True).clamp_min(1)
+    for _ in range(steps):
+        trials = normalized(directions + lengths * slopes)
+        trial_costs, trial_slopes = _cost_and_slope(laws, trials, p)
+        gains = trial_costs > costs
+        directions, costs = trials.where(gains, directions), trial_costs.where(gains, costs)
+        slopes = trial_slopes.where(gains, slopes)
+        lengths = (lengths * _LONGER).where(gains, lengths * _SHORTER)
+    return Summits(directions, costs.squeeze(-1))
+
+
+def _cost_and_slope(laws: Pair, directions: Tensor, p: float) -> tuple[Tensor, Tensor]:
+    """f `(..., L, 1)`, and the part of ∇f/(p f) that is tangent to the sphere."""
+    values = [law.project(directions) for law in laws]
+    rows, masses = _monotone_plan(laws, [_order(each) for each in values])
+    gaps = values[0].gather(-1, rows[0]) - values[1].gather(-1, rows[1])
+    # Relative to the widest, so that a high power cannot overflow.
+    widest = gaps.abs().amax(-1, keepdim=True).clamp_min(1e-30)
+    gaps = gaps / widest
+    pulls = masses * (gaps if p == 2 else gaps.sign() * gaps.abs() ** (p - 1))
+    costs = (pulls * gaps).sum(-1, keepdim=True).double()
+    ends = [
+        torch.zeros_like(own).scatter_add(-1, index, pulls) @ law.points
+        for law, own, index in zip(laws, values, rows, strict=True)
+    ]
+    slopes = (ends[0] - ends[1]).double() / (costs * widest).clamp_min(1e-300)
+    tangents = slopes - (slopes * directions).sum(-1, keepdim=True) * directions
+    return costs * widest.double() ** p, tangents
+
+
+def _order(values: Tensor) -> Tensor:
+    if not values.is_cpu or is_transformed():
+        return values.argsort(dim=-1, stable=True)
+    lines = values.reshape(-1, values.shape[-1], 1)
+    return ops.projected_order(lines, values.new_ones(1, 1)).view(values.shape).long()
+
+
+def _monotone_plan(laws: Pair, orders: list[Tensor]) -> tuple[list[Tensor], Tensor | float]:
+    """The row of each sample that each entry of the plan joins, and the entries' masses."""
+    if orders[0].shape == orders[1].shape and all(law.masses is None for law in laws):
+        return orders, 1 / orders[0].shape[-1]
+    levels = [_levels(law, order) for law, order in zip(laws, orders, strict=True)]
+    shape = torch.broadcast_shapes(*(each.shape[:-1] for each in levels))
+    cuts = torch.cat([each.expand(*shape, -1) for each in levels], -1).sort(-1).values
+    middles, masses = (cuts[..., 1:] + cuts[..., :-1]) / 2, cuts.diff()
+    middles = middles.clamp_min(1e-300)  # so that an empty first entry names a row with mass
+    rows = [pick(order, holder(own, middles)) for own, order in zip(levels, orders, strict=True)]
+    return rows, masses.to(laws[0].points.dtype)
+
+
+def _levels(law: Sample, order: Tensor) -> Tensor:
+    if law.masses is None:
+        return ordered_levels(None, order).flatten()
+    flat = order.reshape(-1, *order.shape[-2:])
+    masses = law.masses.expand(*order.shape[:-2], -1).reshape(len(flat), -1)
+    return ordered_levels(masses, flat).view(*order.shape[:-1], -1)

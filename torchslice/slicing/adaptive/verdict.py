@@ -1,0 +1,62 @@
+"""What is left of a difference that random directions and single columns are too few to see.
+
+The `search` looks for a subspace in which the final cloud and the target differ. The gap is their
+max-sliced W₂ within it, in the target's standard deviations. A fault needs both: a subspace that
+chance does not explain, and a gap that is large enough to matter.
+"""
+
+from __future__ import annotations
+
+import torch
+
+from torchslice._core.seeds import torch_generator
+from torchslice._core.shards import Shards
+from torchslice.directions import uniform
+from torchslice.laws.cloud import Cloud
+from torchslice.slicing.adaptive.ascent import ascend
+from torchslice.slicing.adaptive.samples import Pair, as_samples
+from torchslice.slicing.adaptive.search import FEWEST_POINTS, Search
+from torchslice.slicing.adaptive.subspace import rank_of
+from torchslice.slicing.slicer import STARTS
+from torchslice.slicing.verdict import sampling_noise
+
+# From this dimension on, plans and their verdicts search for directions. In fewer, random
+# directions come near enough to every line.
+HIGH_DIMENSION = 16
+# Chance passes this χ² in about one test of ten million, so a false alarm is rare in any batch.
+_CERTAIN = 45.0
+_CLIMBERS, _STEPS = 8, 6
+
+
+def hidden_fault(final: Cloud, target: Cloud, tolerance: float) -> str | None:
+    """What still differs between two standardized clouds on the CPU, or None."""
+    gap, rank = _gap(as_samples(final, target))
+    # Noise grows with the number of dimensions from which the worst direction is chosen.
+    allowed = max(tolerance, float(sampling_noise(final, target, Shards())) * (2 + rank) ** 0.5)
+    import os
+
+    if os.environ.get("AD"):
+        print("   gap", round(gap, 3), rank, round(allowed, 3))
+    if gap <= allowed:
+        return None
+    return (
+        f"the laws still differ within {rank} of the {final.dimension} dimensions; along the worst "
+        f"direction they are {gap:.3g} standard deviations apart, where {allowed:.2g} is allowed"
+    )
+
+
+def _gap(laws: Pair) -> tuple[float, int]:
+    """The gap between two samples on the CPU, and the dimension of the subspace that has it."""
+    if min(law.size.item() for law in laws) < FEWEST_POINTS:
+        return 0.0, 0
+    starts = uniform(STARTS, laws[0].points.shape[-1], torch_generator(0))
+    with torch.no_grad():
+        search = Search(laws, starts, threshold=_CERTAIN)
+        search.try_covariances()
+        search.try_shapes()
+        search.try_means()
+        if not (rank := int(rank_of(search.projector))):
+            return 0.0, 0
+        basis = torch.linalg.eigh(search.projector).eigenvectors[:, -rank:].T
+        within = laws[0].mapped(basis), laws[1].mapped(basis)
+        return float(ascend(within, starts[:_CLIMBERS, :rank], _STEPS).costs.max()) ** 0.5, rank
