@@ -49,6 +49,7 @@ nav:
   - Steering:
       - rollouts.md
       - landing.md
+      - adaptive.md
       - systems.md
       - nonlinear.md
       - keyframes.md

@@ -104,3 +104,14 @@ def test_steer_arrives_and_feedback_beats_replay(run):
     assert replayed["position_miss"] == pytest.approx((2 / 3) ** 0.5, rel=0.2)
     assert policy["position_miss"] < replayed["position_miss"] / 10
     assert policy["percent_left"] < replayed["percent_left"] / 5
+
+
+def test_adaptive_directions_leave_less_than_random_ones(run):
+    numbers = run("adaptive")
+    rows = {row["method"]: row for row in numbers["hidden"]}
+    for kind in ("feedback", "plan"):
+        assert rows[f"{kind}, adaptive"]["over_fresh"] < min(
+            1.5, rows[f"{kind}, random"]["over_fresh"]
+        )
+    adaptive, *random = (row["percent_left"] for row in numbers["digits"])
+    assert adaptive < min(random)

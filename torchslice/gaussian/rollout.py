@@ -46,6 +46,11 @@ class GaussianRollout(Stored, nn.Module):
     ) -> None:
         super().__init__()
         self.controller = as_controller(controller)
+        if self.controller.discrepancy.slicer.adaptive is not None:
+            raise ValueError(
+                "GaussianRollout averages over the whole sphere, and has no points for Adaptive "
+                "directions to search. Leave them out, or use IntegratorRollout on samples."
+            )
         self.times = read_times(times)
         self.system = self.controller.system_for(system, self.times)
 

@@ -23,7 +23,7 @@ from torchslice.slicing.adaptive.samples import Pair
 # The frequencies are this one, in inverse deviations, and its doublings. More of them would see
 # finer detail, and each takes a little power from the others.
 _LOWEST, _FREQUENCIES = 0.75, 3
-# Chance passes this in about 1 test of 10,000. A search makes about forty.
+# Chance passes this in about 1 test of 10,000. A search makes about fifty.
 SIGNIFICANT = 30.0
 
 

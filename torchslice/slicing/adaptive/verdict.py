@@ -33,10 +33,6 @@ def hidden_fault(final: Cloud, target: Cloud, tolerance: float) -> str | None:
     gap, rank = _gap(as_samples(final, target))
     # Noise grows with the number of dimensions from which the worst direction is chosen.
     allowed = max(tolerance, float(sampling_noise(final, target, Shards())) * (2 + rank) ** 0.5)
-    import os
-
-    if os.environ.get("AD"):
-        print("   gap", round(gap, 3), rank, round(allowed, 3))
     if gap <= allowed:
         return None
     return (
