@@ -117,6 +117,7 @@ def hidden_plane(name: str, dimension: int, config: Config) -> tuple[list[dict],
     (sample, mixing), count = PROBLEMS[name], config.particles
     runs: dict[str, list] = {}
     planes = {}
+    torch.manual_seed(config.seed)
     for index in range(config.draws):
         matrix = ts.directions.frames(dimension, dimension).float() @ mixing(dimension)
         plane, source = sample(count), torch.randn(count, dimension)
@@ -130,12 +131,12 @@ def hidden_plane(name: str, dimension: int, config: Config) -> tuple[list[dict],
                 continue
             path, seconds = timed(steer, source @ matrix, target @ matrix)
             final = (path.final.double() @ matrix.double().inverse()[:, :2]).float()
-            figures_ = (
+            scores = (
                 distance(final, plane) / fresh,
                 float(path.energy),
                 float(path.energy) / least,
             )
-            runs.setdefault(method, []).append((*figures_, seconds, path.converged))
+            runs.setdefault(method, []).append((*scores, seconds, path.converged))
             planes.setdefault(method, final)
         planes.setdefault("target", plane)
     rows = []
@@ -158,6 +159,7 @@ def hidden_plane(name: str, dimension: int, config: Config) -> tuple[list[dict],
 
 
 def noise_to_digits(config: Config) -> list[dict]:
+    torch.manual_seed(config.seed)
     source, target = (each.float() for each in datasets.noise_and_digits(config.digits))
     least = distance(source, target) ** 2
     rollouts = {f"Adaptive({n})": feedback(ts.directions.Adaptive(n)) for n in config.digit_counts}

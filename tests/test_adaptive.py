@@ -84,7 +84,8 @@ def test_the_search_finds_a_hidden_plane_in_any_units(shape, spread):
 )
 def test_two_samples_of_one_law_do_not_differ(draw):
     out = compare()(draw(), draw())
-    assert out.squared_distance == 0 and not out.field.any()
+    assert out.squared_distance == 0
+    assert not out.field.any()
 
 
 def test_a_reordered_copy_has_no_direction():
@@ -98,7 +99,7 @@ def test_a_slight_difference_in_every_direction_is_found():
 
 def test_the_statistic_is_chi_squared_between_equal_laws():
     laws = (Sample(torch.randn(400, n, 1).exp(), torch.rand(400, n)) for n in (300, 500))
-    scores = chi_squared(tuple(laws), torch.ones(400, 1, 1)).flatten()
+    scores = chi_squared(tuple(law.centred() for law in laws), torch.ones(400, 1, 1)).flatten()
     # The ridge makes the test a little cautious, never rash.
     assert 4 < scores.mean() < 6.5
     assert (scores > stats.chi2(6).ppf(0.95)).float().mean() < 0.07
@@ -257,13 +258,15 @@ def test_no_step_waits_for_a_device(gpu, kind):
         return inputs[-1].cpu()
 
     expected = run("cpu")
-    assert expected.any() and (run(gpu.device) - expected).norm() < 0.02 * expected.norm()
+    assert expected.any()
+    assert (run(gpu.device) - expected).norm() < 0.02 * expected.norm()
 
 
 def test_a_plan_in_high_dimension_arrives_and_one_that_does_not_says_so():
     x, y, plane = hidden(count=1000, n=48)
     path = ts.steer(x, y, seed=0, land=False, keep="ends")
-    assert path.converged and path.energy < 1.3 * distance(x @ plane, y @ plane) ** 2
+    assert path.converged
+    assert path.energy < 1.3 * distance(x @ plane, y @ plane) ** 2
     assert distance(path.final @ plane, y @ plane) < distance(moons(1000), y @ plane)
     random = ts.PlannedRollout(None, ts.SlicedDiscrepancy(48, seed=0), land=False, keep="ends")
     with pytest.warns(ts.ConvergenceWarning, match="still differ within"):
@@ -299,7 +302,7 @@ def test_a_plan_takes_batches_weights_and_gradients(gaussian):
 
 def test_what_cannot_be_searched_is_refused(tmp_path, monkeypatch):
     x = torch.randn(200, 4)
-    with pytest.raises(ValueError, match="at least 100 points .* the target has 20 points"):
+    with pytest.raises(ValueError, match=r"at least 100 points .* the target has 20 points"):
         compare()(x, x[:20])
     with pytest.raises(ValueError, match="source has 50 effective points"):
         rollout()(ts.Cloud(x, torch.arange(200) < 50), x)

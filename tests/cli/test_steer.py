@@ -131,6 +131,7 @@ def test_double_integrator_spends_the_known_energy(steer, system):
         "rollout: finite_step\nsystem: {preset: integrator_chain, order: 1}",
         "rollout: instantaneous\nsystem: {preset: integrator_chain, order: 1}",
         "rollout: integrator\nsampler: low_discrepancy\ndirections: 16",
+        "rollout: integrator\nsampler: adaptive\ndirections: 16",
     ],
 )
 def test_the_papers_rollouts(steer, config):

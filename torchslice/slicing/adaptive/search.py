@@ -41,7 +41,7 @@ from torchslice.slicing.adaptive.samples import (
     normalized,
     orthonormal,
 )
-from torchslice.slicing.adaptive.significance import SIGNIFICANT, chi_squared
+from torchslice.slicing.adaptive.significance import SIGNIFICANT, chi_squared, shift_score
 from torchslice.slicing.adaptive.subspace import Subspace, rank_of
 from torchslice.slicing.slicer import STARTS
 
@@ -109,7 +109,7 @@ class Search:
         self.shift = (laws[0].mean - laws[1].mean).double()
         centred = laws[0].centred(), laws[1].centred()
         self.covariances = [law.second_moments for law in centred]
-        self.pooled = pooled = (self.covariances[0] + self.covariances[1]) / 2
+        pooled = (self.covariances[0] + self.covariances[1]) / 2
         self.identity = torch.eye(pooled.shape[-1], dtype=pooled.dtype, device=pooled.device)
         self.factor, self.whitener = self._factors(pooled, laws[0].size + laws[1].size)
         self.laws = centred[0].mapped(self.whitener), centred[1].mapped(self.whitener)
@@ -173,8 +173,11 @@ class Search:
         """Look for differences that the covariances do not show."""
         if self._is_whole:
             return
-        axes = extreme_eigenvectors(self.pooled, self._few(_NARROW))[..., ::2, :]
-        self._try(axes @ self.factor)
+        # The axes of all the points together favour neither law, so all the points may test them.
+        sizes = [law.size.double() for law in self.laws]
+        together = sizes[0] * self.covariances[0] + sizes[1] * self.covariances[1]
+        axes = extreme_eigenvectors(together, self._few(_NARROW))[..., ::2, :]
+        self._try(axes @ self.factor, split=False)
         for law in self.fitted[::-1] if ica else ():
             has_grown = self._try(self.ica_rows(law))
             # The starts tend to end at one direction of a plane, and now cannot.
@@ -191,19 +194,20 @@ class Search:
         """Add the shift if it shows along itself, or along Fisher's discriminant Σ⁻¹ shift."""
         if self._is_whole:
             return
-        fitted, shift = self._shifts
+        fitted, held_out = self._shifts
         outside = self.identity - self.projector
         both = torch.cat([fitted @ self.factor.mT, fitted @ self.whitener], -2) @ outside
+        rows = normalized(both @ self.factor)
+        scores = torch.minimum(
+            shift_score(self.held_out, rows, held_out),
+            shift_score(self.laws, rows, self.shift @ self.whitener.mT),
+        )
+        passed = scores.amax(-2, keepdim=True) > self._threshold
+        self._add(self.shift @ self.factor * passed)
 
-        def scores_of(laws: Pair, shift: Tensor) -> Tensor:
-            first = Sample(laws[0].points + shift.to(laws[0].points.dtype), laws[0].masses)
-            return chi_squared((first, laws[1]), normalized(both @ self.factor))
-
-        whole = scores_of(self.laws, self.shift @ self.whitener.mT)
-        scores = torch.minimum(scores_of(self.held_out, shift), whole)
-        self._add(self.shift @ self.factor * (scores.amax(-1) > self._threshold)[..., None, None])
-
-    def _try(self, rows: Tensor, regression: Regression | None = None) -> Tensor:
+    def _try(
+        self, rows: Tensor, regression: Regression | None = None, *, split: bool = True
+    ) -> Tensor:
         """Add the whitened `rows` that show something new, and say whether there were any."""
         rows = normalized(rows)
         within = rows @ self.known
@@ -216,7 +220,8 @@ class Search:
                 partners = [law.project(within) for law in laws]
             return (chi_squared(laws, outside, partners) > self._threshold).unsqueeze(-1)
 
-        if not _surely(~(passed := differs(self.held_out))):
+        passed = differs(self.held_out if split else self.laws)
+        if split and not _surely(~passed):
             # Where two clouds match point for point, their parts differ, in opposite ways.
             passed = passed & differs(self.laws)
         if not _surely(~(has_grown := passed.any(-2, keepdim=True))):

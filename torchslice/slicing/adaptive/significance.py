@@ -1,4 +1,4 @@
-"""Whether two samples differ along a direction: a test of the Epps–Singleton kind.
+"""Whether two centred samples differ along a direction: a test of the Epps–Singleton kind.
 
 It compares the empirical characteristic functions of the standardized projections p. With the
 features φ(p) = (cos ωp, sin ωp) at a few frequencies ω, their pooled covariance C, and the
@@ -9,6 +9,9 @@ difference d of their means in samples of N and M points,
 If the laws agree, this has the chi-squared law with one degree of freedom for each feature. The
 features are bounded, so that holds for heavy tails, clusters and ties too. The noise of W₂ itself
 depends on all three, so no one threshold would serve it.
+
+Centring each sample on its own mean adds noise of its own, which matters where the laws have sharp
+clusters. By the delta method, C is then the covariance of φ(p) − E[φ′] p.
 
 A direction must not have been chosen on the points that test it.
 """
@@ -48,10 +51,16 @@ def chi_squared(laws: Pair, directions: Tensor, partners: list[Tensor] | None = 
 
     waves = [[(each * 2**k) for k in range(_FREQUENCIES)] for each in angles(directions)]
     features = [[f(wave) for wave in each for f in (torch.sin, torch.cos)] for each in waves]
+    centres = [pooled(list(pair)) for pair in zip(*features, strict=True)]
+    # The derivative of each sine is its cosine, and of each cosine is minus its sine.
+    slopes = [2 ** (k // 2) * (-1) ** k * centres[k ^ 1] for k in range(len(centres))]
+    for each, own in zip(features, waves, strict=True):
+        each[:] = [phi.addcmul(s, own[0], value=-1) for phi, s in zip(each, slopes, strict=True)]
     if partners is not None:
-        centre = pooled([each[0] for each in features])
-        for each, other in zip(features, partners, strict=True):
-            each.append((each[0] - centre) * other.tanh())
+        sines = [each[0].sin() for each in waves]
+        centre = pooled(sines)
+        for each, sine, other in zip(features, sines, partners, strict=True):
+            each.append((sine - centre) * other.tanh())
 
     means, squares = [], []
     for law, each in zip(laws, features, strict=True):
@@ -68,3 +77,10 @@ def chi_squared(laws: Pair, directions: Tensor, partners: list[Tensor] | None = 
     factor = torch.linalg.cholesky_ex(covariance + ridge).L
     scores = torch.linalg.solve_triangular(factor, means[0] - means[1], upper=False)
     return scores.square().sum((-2, -1)) * (sizes[1] * share).squeeze(-1)
+
+
+def shift_score(laws: Pair, directions: Tensor, shift: Tensor) -> Tensor:
+    """Welch's t² `(..., L, 1)` for the `shift` between the laws' means, on the scale of χ²."""
+    noise = sum(law.average(law.project(directions).square()) / law.size for law in laws)
+    # With one degree of freedom, chance passes 0.6 χ² about as rarely as it passes χ² with seven.
+    return (directions @ shift.mT).square() / (0.6 * noise + 1e-30)
