@@ -196,7 +196,12 @@ class Search:
             return
         fitted, held_out = self._shifts
         outside = self.identity - self.projector
-        both = torch.cat([fitted @ self.factor.mT, fitted @ self.whitener], -2) @ outside
+        # The covariance of all the points would let the held-out shift into the direction.
+        first, second = self.fitted
+        covariance = self.factor @ (first.second_moments + second.second_moments) @ self.factor.mT
+        whitener = self._factors(covariance, first.size + second.size)[1]
+        shift = fitted @ self.factor.mT
+        both = torch.cat([shift, shift @ whitener.mT @ whitener], -2) @ outside
         rows = normalized(both @ self.factor)
         scores = torch.minimum(
             shift_score(self.held_out, rows, held_out),
