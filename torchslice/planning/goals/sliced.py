@@ -166,13 +166,14 @@ def _iterate(
             points, cost = pursuit.run(run, points, length, count)
         task.count(length)
         history.append(cost)
-        taken, is_last = plan.iterations + length - first, plan.iterations + length >= limit
+        taken = plan.iterations + length - first
+        is_last = first + taken >= limit or task.count.is_late
         is_long = min(taken, len(history) * _ROUND) >= _FIRST_STALL_CHECK
         stalled = (cost >= _STALLED**2 * history[(len(history) - 1) // 2]) & is_long
         plan = replace(plan, iterations=first + taken)
 
         in_subspace = pursuit is not None and not pursuit.is_whole
-        if pursuit is not None and in_subspace and not (is_last or task.count.is_late):
+        if pursuit is not None and in_subspace and not is_last:
             # Moving along some directions can reveal others. So search again for as long as that
             # finds any, and once more when the subspace is matched.
             is_matched = holds(cost == 0) or len(history) * _ROUND >= _SETTLED
