@@ -27,10 +27,11 @@ if TYPE_CHECKING:
     from torchslice.laws.targets import Keyframes, Marginal, Paired
     from torchslice.rollouts.feedback import IntegratorRollout, LTVRollout
     from torchslice.rollouts.planned import PlannedRollout, steer
+    from torchslice.rollouts.stochastic import StochasticRollout
     from torchslice.rollouts.trajectory import Trajectory
     from torchslice.safety import SafetyFilter
     from torchslice.slicing.discrepancy import Discrepancy, SlicedDiscrepancy
-    from torchslice.systems import DiscreteSystem, LinearSystem, NonlinearSystem
+    from torchslice.systems import DiscreteSystem, LinearSystem, NonlinearSystem, Sensor
     from torchslice.transport.assignment import match
 
 __version__ = "0.2.0"
@@ -52,9 +53,11 @@ __all__ = [
     "Paired",
     "PlannedRollout",
     "SafetyFilter",
+    "Sensor",
     "SlicedControllerLayer",
     "SlicedDiscrepancy",
     "SlicedFlow",
+    "StochasticRollout",
     "Trajectory",
     "baselines",
     "color",
@@ -90,9 +93,11 @@ _HOMES = {
     "Paired": "laws.targets",
     "PlannedRollout": "rollouts.planned",
     "SafetyFilter": "safety",
+    "Sensor": "systems",
     "SlicedControllerLayer": "controller",
     "SlicedDiscrepancy": "slicing.discrepancy",
     "SlicedFlow": "flow",
+    "StochasticRollout": "rollouts.stochastic",
     "Trajectory": "rollouts.trajectory",
     "match": "transport.assignment",
     "steer": "rollouts.planned",

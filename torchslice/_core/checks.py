@@ -55,3 +55,12 @@ def check_no_gradient(value: object, name: str) -> None:
 def check_horizon(value: Any) -> float:
     check_no_gradient(value, "horizon")
     return check_positive(value, "horizon")
+
+
+def check_noise(value: Any) -> float:
+    if value is None:
+        raise ValueError("Give the noise's strength, as in StochasticRollout(system, noise=0.5).")
+    check_no_gradient(value, "noise")
+    if check_positive(value, "noise", or_zero=True) == 0:
+        raise ValueError("noise must be positive. With no noise, use ts.steer.")
+    return check_positive(value, "noise")

@@ -14,14 +14,15 @@ from torch import Tensor
 from torch.distributions import Distribution, MultivariateNormal
 from torch.nn.utils.rnn import pad_sequence
 
-from torchslice._core.checks import check_count
+from torchslice._core.checks import check_count, check_positive
 from torchslice._core.shards import Shards
 from torchslice.baselines.coupling import couple_clouds, couple_gaussians
+from torchslice.baselines.noisy import noisy_energy
 from torchslice.control.boundary import BoundaryCondition, BoundaryConditions, whole_state
 from torchslice.gaussian.pair import read_gaussians
 from torchslice.laws.cloud import Cloud, as_cloud
 from torchslice.laws.targets import Keyframes, checked_frames
-from torchslice.systems import Motion, System, as_system
+from torchslice.systems import Motion, Sensor, System, as_system
 
 _MAX_PAIRS = 50_000_000
 _MAX_ITERATIONS = 100_000_000
@@ -42,6 +43,9 @@ def minimum_energy(
     target: Any,
     system: Any = None,
     *,
+    noise: float = 0.0,
+    sensor: Sensor | None = None,
+    times: int | Tensor | None = None,
     max_pairs: int = _MAX_PAIRS,
     max_iterations: int = _MAX_ITERATIONS,
 ) -> Tensor:
@@ -52,12 +56,21 @@ def minimum_energy(
         target: Points `(..., M, n)` or a `Cloud`, or a `Marginal` of them; a
             `MultivariateNormal` if the source is one.
         system: The dynamics; None is ẋ = u on [0, 1].
+        noise: As in a `StochasticRollout`. Both laws must then be Gaussian.
+        sensor: Under noise, all that the feedback may know after the start. This has no gradient.
+        times: Those of the sensor's readings, between which the input is held; 200 steps if None.
         max_pairs: Clouds with a larger N·M are refused. A pair takes about 41 bytes.
         max_iterations: POT's cap. Reaching it is an error.
 
     >>> minimum_energy(torch.tensor([[0.0], [1.0]]), torch.tensor([[3.0], [2.0]]))
     tensor(4.)
     """
+    if sensor is None and times is not None:
+        raise ValueError("times are those of a sensor's readings. Pass sensor=, or leave them out.")
+    if check_positive(noise, "noise", or_zero=True) > 0:
+        return noisy_energy(source, target, as_system(system), noise, sensor, times)
+    if sensor is not None:
+        raise ValueError("With no noise the states are known, so leave sensor out, or give noise.")
     plan = _plan(source, target, as_system(system), max_pairs, max_iterations)
     return (plan.costs if plan.masses is None else plan.masses * plan.costs).sum(-1).to(plan.like)
 

@@ -65,6 +65,20 @@ def weakest_direction(matrix: Tensor) -> str:
     )
 
 
+def null_coordinates(matrix: Tensor) -> list[int]:
+    """The coordinates that take part in the null space of any of the semidefinite matrices."""
+    values, vectors = torch.linalg.eigh(_equilibrated(matrix.detach())[0])
+    shares = (vectors.square() * (values < _SINGULAR).unsqueeze(-2)).sum(-1)
+    return (shares.reshape(-1, matrix.shape[-1]).amax(0) > 1e-4).nonzero()[:, 0].tolist()
+
+
+def square_root(matrix: Tensor) -> Tensor:
+    """A factor R with R Rᵀ = M, for a semidefinite M."""
+    balanced, scale = _equilibrated(matrix)
+    values, vectors = torch.linalg.eigh(balanced)
+    return scale[..., None] * (vectors * values.clamp_min(0).sqrt().unsqueeze(-2) @ vectors.mT)
+
+
 def solve_positive(matrix: Tensor, right: Tensor) -> Tensor:
     """M⁻¹ R for a positive definite M."""
     balanced, scale = _equilibrated(matrix)

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from torchslice._core.pickling import Stored
+from torchslice.laws.cloud import Cloud, unchecked_cloud
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,3 +51,21 @@ class GaussianMixture(Stored):
         return GaussianMixture(
             self.weights, (self.means - centre.unsqueeze(-2)) / scale, covariances
         )
+
+    def sample(self, count: int, generator: Generator) -> Cloud:
+        """About `count` weighted points of an unbatched law on the CPU.
+
+        Each component's points have exactly its mass, mean and covariance.
+        """
+        points, masses = [], []
+        for weight, mean, covariance in zip(
+            self.weights, self.means, self.covariances, strict=True
+        ):
+            if weight > 0:
+                size = max(round(count * float(weight)), 2 * self.dimension + 2)
+                normals = torch.randn(size, len(mean), generator=generator, device="cpu").to(mean)
+                basis, triangle = torch.linalg.qr(normals - normals.mean(0))
+                white = basis * triangle.diagonal().sign() * size**0.5
+                points.append(mean + white @ torch.linalg.cholesky(covariance).mT)
+                masses.append((weight / size).expand(size))
+        return unchecked_cloud(torch.cat(points), torch.cat(masses))

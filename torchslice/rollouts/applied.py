@@ -13,7 +13,7 @@ from torchslice._core.pickling import Stored
 from torchslice._core.shards import Shards
 from torchslice._core.times import step_at
 from torchslice.control.linear.dynamics import LinearDynamics
-from torchslice.control.linear.steps import Steps
+from torchslice.control.linear.steps import Commands
 from torchslice.control.motion import Motion
 from torchslice.control.system import System
 from torchslice.laws.cloud import Cloud
@@ -30,7 +30,7 @@ class AppliedCommands(Stored):
     def __init__(
         self,
         system: System,
-        steps: Steps,
+        steps: Commands,
         kept: list[int],
         commands: dict[int, Tensor],
         efforts: Tensor,

@@ -18,7 +18,7 @@ from torchslice._core.pickling import Stored
 from torchslice._core.progress import progress_bar
 from torchslice._core.shards import Shards
 from torchslice._core.times import read_times
-from torchslice.control.linear.steps import Steps
+from torchslice.control.linear.steps import Commands
 from torchslice.control.system import System
 from torchslice.laws.cloud import Cloud
 from torchslice.rollouts.applied import AppliedCommands
@@ -45,6 +45,18 @@ def _check_memory(states: int, points: Tensor) -> None:
             f"Keeping {states} states of shape {tuple(points.shape)} needs {needed / 1e9:.0f} GB, "
             f"but this machine has {available / 1e9:.0f} GB. Pass keep=10 or keep='ends'."
         )
+
+
+def whole_grid(system: System, times: int | Tensor) -> Tensor:
+    """The grid of a rollout that must reach the horizon."""
+    grid, horizon = system.grid(times), system.horizon
+    if grid[-1] < horizon * (1 - 1e-6):
+        raise ValueError(
+            f"times ends at {grid[-1].item():g}, but the plan arrives only at the system's "
+            f"horizon, {horizon:g}. Extend the grid to it."
+        )
+    grid[-1] = horizon
+    return grid
 
 
 def record(first: Tensor, later: Iterable[Tensor], count: int, shards: Shards) -> Tensor:
@@ -94,7 +106,7 @@ class ParticleRollout(Stored, nn.Module):
     def _simulate(
         self,
         system: System,
-        steps: Steps,
+        steps: Commands,
         source: Cloud,
         start: Tensor,
         shards: Shards,

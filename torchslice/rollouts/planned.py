@@ -22,12 +22,14 @@ from torchslice.planning.pipeline import default_stages, make_plan
 from torchslice.planning.plan import LandChoice, Plan, Stage, Task, checked_stages
 from torchslice.planning.spares import with_spares
 from torchslice.rollouts.applied import AppliedMotion
-from torchslice.rollouts.loop import ParticleRollout, record
+from torchslice.rollouts.loop import ParticleRollout, record, whole_grid
 from torchslice.rollouts.policies import Policy, check_tracking, plan_policy
+from torchslice.rollouts.sensing import with_sensor
 from torchslice.rollouts.trajectory import Trajectory
 from torchslice.slicing.discrepancy import SlicedDiscrepancy, as_discrepancy
 from torchslice.slicing.verdict import check_tolerance, has_converged
 from torchslice.systems import System, as_system
+from torchslice.systems.sensor import Sensor, check_sensor
 
 
 class PlannedRollout(ParticleRollout):
@@ -92,21 +94,11 @@ class PlannedRollout(ParticleRollout):
         self.tolerance = None if tolerance is None else check_tolerance(tolerance)
         self.max_iterations = check_count(max_iterations, "max_iterations")
         self.stages = None if stages is None else checked_stages(stages)
-        self._grid(self._system())
+        whole_grid(self._system(), self.times)
 
     def _system(self, last_time: float | None = None) -> System:
         is_open = last_time is not None and isinstance(self.times, int)
         return as_system(self.system, last_time if last_time and is_open else grid_end(self.times))
-
-    def _grid(self, system: System) -> Tensor:
-        grid, horizon = system.grid(self.times), system.horizon
-        if grid[-1] < horizon * (1 - 1e-6):
-            raise ValueError(
-                f"times ends at {grid[-1].item():g}, but the plan arrives only at the system's "
-                f"horizon, {horizon:g}. Extend the grid to it."
-            )
-        grid[-1] = horizon
-        return grid
 
     def _read(self, source: Any, target: Any) -> tuple[System, Cloud, list[Frame]]:
         cloud, frames = checked_frames(source, target, self.discrepancy.shards)
@@ -146,7 +138,7 @@ class PlannedRollout(ParticleRollout):
     def forward(self, source: Any, target: Any) -> Trajectory:
         """Steer the particles `source` `(..., N, n)` to `target`."""
         system, cloud, frames = self._read(source, target)
-        shards, grid = self.discrepancy.shards, self._grid(system)
+        shards, grid = self.discrepancy.shards, whole_grid(system, self.times)
         # Refuses a record that would not fit before the plan is paid for.
         times = grid[self._kept_steps(len(grid) - 1, cloud.points)]
         times = with_keyframe_times(times, frames)
@@ -176,14 +168,24 @@ class PlannedRollout(ParticleRollout):
             infeasibility=feasibility.fault,
         )
 
-    def policy(self, source: Any, target: Any, *, tracking: float | str | None = "auto") -> Policy:
+    def policy(
+        self,
+        source: Any,
+        target: Any,
+        *,
+        tracking: float | str | None = "auto",
+        sensor: Sensor | None = None,
+        noise: float | None = None,
+    ) -> Policy:
         """Plan, and return the feedback `u = policy(t, x)`. `Trajectory.policy` describes it."""
         tracking = check_tracking(tracking)
         system, cloud, frames = self._read(source, target)
-        grid, (plan, outcome) = self._grid(system), self._plan(system, cloud, frames)
+        check_sensor(sensor, cloud.dimension)
+        grid, (plan, outcome) = whole_grid(system, self.times), self._plan(system, cloud, frames)
         has_converged("The plan", judge_frames(plan, plan.motion.state).fault)
         feasible = outcome.judge(grid, cloud.points).fault is None
-        return plan_policy(grid, plan.motion, cloud.columns, self.constraints, feasible, tracking)
+        policy = plan_policy(grid, plan.motion, cloud.columns, self.constraints, feasible, tracking)
+        return with_sensor(policy, sensor, noise)
 
 
 def _own_rows(plan: Plan, frame: Frame) -> Tensor | None:

@@ -56,12 +56,19 @@ class Policy(Stored):
     ) -> Tensor:
         if step is not None:
             step = check_positive(step, "step")
-        points = self._read(in_order(x, self.columns, "x"), "x", self.shape[-1])
+        points = self._given(x)
         given = None if applied is None else self._read(applied, "applied", self.inputs)
         return self._act(float(t), points, step, given)
 
     def reset(self) -> None:
         """Forget the flight so far, and begin another."""
+
+    def _given(self, x: Any) -> Tensor:
+        return self.states(x)
+
+    def states(self, x: Any, name: str = "x") -> Tensor:
+        """`x` as checked states, with a table's columns in the source's order."""
+        return self._read(in_order(x, self.columns, name), name, self.shape[-1])
 
     def _read(self, value: Any, name: str, columns: int) -> Tensor:
         rows, shape = as_points(value, name), (*self.shape[:-1], columns)

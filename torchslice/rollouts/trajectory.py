@@ -27,7 +27,9 @@ from torchslice.planning.replanning import judge_resumed, resume, unwrapped
 from torchslice.rollouts.applied import AppliedCommands, AppliedMotion
 from torchslice.rollouts.loop import record
 from torchslice.rollouts.policies import Policy, TrackingPolicy, check_tracking, plan_policy
+from torchslice.rollouts.sensing import SensedPolicy, with_sensor
 from torchslice.slicing.verdict import has_converged
+from torchslice.systems.sensor import Sensor
 
 
 @dataclass(eq=False, repr=False)
@@ -55,7 +57,8 @@ class Trajectory(Stored):
         constraints: Those that the plan was given; none for other rollouts.
 
     With keyframes, `converged` covers them all, and the next four describe the last. From
-    `converged` on, all are None unless the rollout was planned.
+    `converged` on, all are None under the paper's feedback. A stochastic rollout has the first
+    three.
     """
 
     times: Tensor
@@ -125,7 +128,12 @@ class Trajectory(Stored):
         return slacks.reshape(len(at), *shape[1:-2], -1).to(self.states.dtype)
 
     def policy(
-        self, tracking: float | str | None = "auto", *, after: Policy | None = None
+        self,
+        tracking: float | str | None = "auto",
+        sensor: Sensor | None = None,
+        *,
+        noise: float | None = None,
+        after: Policy | None = None,
     ) -> Policy:
         """The feedback `u = policy(t, x, step=h)` that flies this plan. It does not plan again.
 
@@ -133,16 +141,24 @@ class Trajectory(Stored):
             tracking: The time in which an error from the planned path should die down. With None,
                 each particle only corrects its way to its goals, at the least energy. "auto" tracks
                 a plan that has constraints, with gains that suit `step` and the input limits.
-            after: The policy that flew the swarm until now. Its learnt disturbance is kept.
+            sensor: With one, the policy takes readings in place of states, and runs a Kalman filter
+                for each particle. Its `estimate` holds the states that it believes in.
+            noise: The strength of white noise in the input that the filter should expect. By
+                default it trusts its model for a fortieth of the flight.
+            after: The policy that flew the swarm until now. What it has learnt is kept.
         """
         applied, tracking = self._planned("policy"), check_tracking(tracking)
         rules = self.constraints, self.feasible is not False
         policy = plan_policy(self.times, applied.motion, applied.source.columns, *rules, tracking)
         if after is not None and not (isinstance(after, Policy) and after.shape == policy.shape):
             raise ValueError("after must be the policy of an earlier plan for the same swarm.")
-        if isinstance(policy, TrackingPolicy) and isinstance(after, TrackingPolicy):
-            policy.take_over(after)
-        return policy
+        earlier = after.inner if isinstance(after, SensedPolicy) else after
+        sensed = with_sensor(policy, sensor, noise)
+        if isinstance(policy, TrackingPolicy) and isinstance(earlier, TrackingPolicy):
+            policy.take_over(earlier)
+        if isinstance(sensed, SensedPolicy) and isinstance(after, SensedPolicy):
+            sensed.take_over(after)
+        return sensed
 
     def replan(self, t: float | Tensor, x: Any) -> Trajectory:
         """The rest of this plan, from the states `x` at time `t`. Its times stay absolute.

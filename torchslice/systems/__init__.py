@@ -8,6 +8,7 @@ from torchslice.systems.discrete import DiscreteSystem
 from torchslice.systems.integrator import Integrator
 from torchslice.systems.linear import LinearSystem, as_system
 from torchslice.systems.nonlinear import NonlinearSystem
+from torchslice.systems.sensor import Sensor
 
 __all__ = [
     "DiscreteSystem",
@@ -17,6 +18,7 @@ __all__ = [
     "Motion",
     "NonlinearSystem",
     "Realization",
+    "Sensor",
     "System",
     "as_system",
     "realize",

@@ -22,6 +22,7 @@ from torchslice._core.numerics import full_precision
 from torchslice._core.pickling import Stored
 from torchslice._core.shards import Shards
 from torchslice.control.linalg import apply
+from torchslice.control.linear.frozen import FrozenSystem
 from torchslice.control.linear.realization import Realization
 from torchslice.laws.cloud import Cloud
 from torchslice.laws.moments import second_moments
@@ -30,33 +31,12 @@ from torchslice.laws.moments import second_moments
 _MOST_CANCELLATION = 100
 
 
-class Steps(Stored, ABC):
-    """What a command, which is a velocity of z, does during each step of a grid, and its cost."""
-
-    has_waypoints = False  # whether z keeps to the command only at the grid's times
+class Commands(Stored, ABC):
+    """The input that a command stands for during each step of a grid, and its cost."""
 
     def __init__(self, times: Tensor) -> None:
         self.times = times
         self.durations: list[Any] = times.diff().tolist()
-
-    def carry(self, x: Tensor) -> Tensor:
-        """Prepare to step from the states `x`, and return them in the dtype that this needs."""
-        return x
-
-    def only(self, k: int) -> Steps:
-        """Step k as step 0. All that differs between steps is in tensors, so one graph serves."""
-        single = object.__new__(type(self))
-        vars(single).update(vars(self), times=self.times[k : k + 2])
-        single.durations = [single.times[1] - single.times[0]]
-        return single
-
-    @abstractmethod
-    def normalize(self, k: int, x: Tensor) -> Tensor:
-        """z at the start of step k."""
-
-    @abstractmethod
-    def advance(self, k: int, x: Tensor, command: Tensor) -> Tensor:
-        """The states at the end of step k."""
 
     @abstractmethod
     def control(self, k: int, t: float, command: Tensor) -> Tensor:
@@ -77,6 +57,31 @@ class Steps(Stored, ABC):
     def even_energies(self, efforts: Tensor) -> Tensor:
         """What each step would cost if z were as easy to move at all times and in every way."""
         return self.energies(efforts)
+
+
+class Steps(Commands):
+    """Steps whose command is a velocity of z, and what it does to the states."""
+
+    has_waypoints = False  # whether z keeps to the command only at the grid's times
+
+    def carry(self, x: Tensor) -> Tensor:
+        """Prepare to step from the states `x`, and return them in the dtype that this needs."""
+        return x
+
+    def only(self, k: int) -> Steps:
+        """Step k as step 0. All that differs between steps is in tensors, so one graph serves."""
+        single = object.__new__(type(self))
+        vars(single).update(vars(self), times=self.times[k : k + 2])
+        single.durations = [single.times[1] - single.times[0]]
+        return single
+
+    @abstractmethod
+    def normalize(self, k: int, x: Tensor) -> Tensor:
+        """z at the start of step k."""
+
+    @abstractmethod
+    def advance(self, k: int, x: Tensor, command: Tensor) -> Tensor:
+        """The states at the end of step k."""
 
 
 def _times(matrix: Tensor, rows: Tensor) -> Tensor:
@@ -156,3 +161,28 @@ class LinearSteps(Steps):
 
     def _weighted_by(self, costs: Tensor, efforts: Tensor) -> Tensor:
         return torch.einsum("kij,k...ij->k...", (costs * self._spans**2).to(efforts), efforts)
+
+
+class HeldSteps(Commands):
+    """Steps whose command is the input itself. Its second moments give both energies."""
+
+    def __init__(self, times: Tensor, plant: FrozenSystem | None) -> None:
+        """`plant` is None for ẋ = u, whose z is x."""
+        super().__init__(times)
+        self.plant = plant
+
+    def control(self, k: int, t: float, command: Tensor) -> Tensor:
+        return command
+
+    def effort(self, source: Cloud, command: Tensor, shards: Shards) -> Tensor:
+        return second_moments(source, command, shards)
+
+    def energies(self, efforts: Tensor) -> Tensor:
+        return torch.einsum("k,k...ii->k...", self.times.diff().to(efforts), efforts)
+
+    def transformed_energies(self, efforts: Tensor) -> Tensor:
+        if self.plant is None:
+            return self.energies(efforts)
+        grid = self.times.numpy()
+        costs = self.plant.integrate_squares(self.plant.input_map, grid, grid)
+        return torch.einsum("kij,k...ij->k...", costs.to(efforts), efforts)

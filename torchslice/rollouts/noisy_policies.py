@@ -1,0 +1,197 @@
+"""The policies of a stochastic rollout, in which each particle's input depends on it alone."""
+
+from __future__ import annotations
+
+import math
+from bisect import bisect_left
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchslice._core.numerics import check_finite
+from torchslice._core.times import clock_slack, step_at
+from torchslice.bridge.mixture import MixtureBridge
+from torchslice.bridge.partial import Innovations, ShapeMemory
+from torchslice.bridge.task import BridgeTask
+from torchslice.bridge.verdict import too_narrow
+from torchslice.control.kalman import unobserved_states
+from torchslice.control.linalg import apply
+from torchslice.control.linear.forecast import Forecast
+from torchslice.laws.arrays import as_points
+from torchslice.laws.cloud import Cloud
+from torchslice.rollouts.policies import Policy
+from torchslice.slicing.verdict import has_converged, warn_user
+from torchslice.systems.sensor import Sensor
+
+# Readings whose spacing differs by less than this share have the same filter, to within its margin.
+_SAME_STEP = 0.05
+
+
+class NoisyPolicy(Policy):
+    """Takes any number of particles. After the horizon, the input is 0.
+
+    Attributes:
+        converged: Whether it brought the source to the target in a simulation.
+    """
+
+    converged: bool | None = None
+
+    def __init__(self, times: Tensor, source: Cloud, forecast: Forecast) -> None:
+        super().__init__(times, source.points, forecast.plant.input_dimension)
+        self.forecast, self.columns = forecast, source.columns
+
+    def _read(self, value: Any, name: str, columns: int) -> Tensor:
+        rows, batch = as_points(value, name), self.shape[:-2]
+        if rows.shape[-1] != columns or (batch and rows.shape[-2 - len(batch) : -2] != batch):
+            wanted = ", ".join(map(str, (*batch, "N", columns)))
+            raise ValueError(f"{name} must have the shape ({wanted}), got {tuple(rows.shape)}.")
+        if rows.is_cpu:
+            check_finite(rows, name)
+        return rows
+
+    def _act(self, t: float, points: Tensor, step: float | None, applied: Tensor | None) -> Tensor:
+        horizon, plant = self.times[-1], self.forecast.plant
+        plant.require_own_step(step)
+        if t >= horizon - clock_slack(horizon, step or 0.0):
+            return points.new_zeros(*points.shape[:-1], self.inputs)
+        time = step_at([0.0, horizon], t)[1]
+        if plant.is_discrete:
+            step = float(plant.propagator.edges[1])
+            time = min(round(time / step), len(plant.propagator.edges) - 2) * step
+        costates = self._costates(time, points, step)
+        return apply(self.forecast.inputs(time, step), costates).to(points.dtype)
+
+    def _costates(self, t: float, x: Tensor, step: float | None) -> Tensor:
+        raise NotImplementedError
+
+    def explain(self, fault: str | None) -> str | None:
+        """A simulation's fault, with its likely cause."""
+        raise NotImplementedError
+
+
+class BridgePolicy(NoisyPolicy):
+    """The Schrödinger bridge's feedback, a function of the time and the state.
+
+    Attributes:
+        times: The grid on which the rollout holds its inputs.
+    """
+
+    def __init__(
+        self, times: Tensor, source: Cloud, forecast: Forecast, bridge: MixtureBridge
+    ) -> None:
+        super().__init__(times, source, forecast)
+        self._bridge = bridge.to(source.points.device)
+        self._detail = bridge.detail()
+        self._has_warned = False
+
+    def blur(self, step: float) -> str | None:
+        """Why a last step this long is too long for the target, if it is."""
+        late = self.forecast.at([max(self.times[-1] - step, 0.0)])[2][0]
+        if (ratio := float(torch.linalg.eigvals(late @ self._detail).real.max())) < 1:
+            return None
+        return (
+            f"nothing corrects the noise of a last step of {step:.3g}, which is "
+            f"{math.sqrt(ratio):.2g} times as wide as the target's finest detail"
+        )
+
+    def explain(self, fault: str | None) -> str | None:
+        if fault is None:
+            return None
+        if (blur := self.blur(self.times[-1] - self.times[-2])) is None:
+            return (
+                f"{fault}. A mixture of Gaussians fitted to these points cannot follow the target "
+                "so closely; give more points of it, or raise tolerance"
+            )
+        remedy = (
+            "Sample the plant more often" if self.forecast.plant.is_discrete else "Leave times out"
+        )
+        return f"{fault}; {blur}. {remedy}, or raise tolerance"
+
+    def _costates(self, t: float, x: Tensor, step: float | None) -> Tensor:
+        if self._bridge.heights.device != x.device:
+            self._bridge = self._bridge.to(x.device)
+        # The rollout's own last step has been judged already.
+        is_long = step is not None and step > 1.5 * (self.times[-1] - self.times[-2])
+        if step and is_long and t + 1.5 * step > self.times[-1] and not self._has_warned:
+            self._has_warned = True
+            if self.converged and (blur := self.blur(step)):
+                warn_user(
+                    f"With these steps the target comes out blurred: {blur}. Take shorter steps "
+                    "near the horizon, as policy.times does."
+                )
+        z, remaining = self.forecast.state(t, x)
+        return self._bridge.drift(remaining, z)
+
+
+class EstimatePolicy(NoisyPolicy):
+    """The feedback on a Kalman filter's estimates. It is fitted to the times of the readings."""
+
+    def __init__(
+        self, times: Tensor, source: Cloud, task: BridgeTask, sensor: Sensor, resolution: Tensor
+    ) -> None:
+        super().__init__(times, source, task.forecast)
+        self._task, self._sensor, self._resolution = task, sensor, resolution.cpu()
+        self._fit(source.points.device)
+
+    def _fit(self, device: torch.device) -> None:
+        forecast = self.forecast
+        seen = Innovations.of(forecast, self._sensor, self.times)
+        self._bridge = self._task.partial_bridge(seen).to(device)
+        self.reset()
+        outward = torch.linalg.inv(forecast.whitening)
+        self.errors = (outward @ seen.floor @ outward.mT).diagonal().sqrt()
+        self.fault: str | None = None
+        if narrow := too_narrow(forecast, self._task.targets, seen.floor, self._resolution):
+            steps = zip(self.times, self.times[1:], strict=False)
+            transitions = [forecast.held.matrices(*each)[0].transition for each in steps]
+            unseen = [k for k in unobserved_states(transitions, self._sensor.C) if k in narrow[0]]
+            cause = f"the target is narrower than the filter's error in {len(transitions)} steps"
+            remedy = "Widen the target, read more often or more precisely"
+            if unseen:
+                cause = f"the sensor cannot observe the states {unseen}, which the target fixes"
+                remedy = "Add a row to C that reads them, widen the target"
+            self.fault = f"{cause}: {narrow[1]}. {remedy}, or leave states free with a Marginal"
+
+    def explain(self, fault: str | None) -> str | None:
+        if self.fault is not None or fault is None:
+            return self.fault
+        errors = ", ".join(f"{each:.2g}" for each in self.errors.tolist())
+        return (
+            f"{fault}. The filter's error blurs the target's states by the deviations ({errors}). "
+            "Read more often or more precisely, or raise tolerance"
+        )
+
+    def reset(self) -> None:
+        self._before: ShapeMemory | None = None
+        self._latest: ShapeMemory | None = None
+
+    def _costates(self, t: float, x: Tensor, step: float | None) -> Tensor:
+        if self._latest is None and step is not None and not self._is_fitted_to(0, step):
+            count = math.ceil(self.times[-1] / step - 1e-3)
+            self.times = [*(step * k for k in range(count)), self.times[-1]]
+            self._fit(x.device)
+            self.converged = None if has_converged("The policy", self.fault) else False
+        if self._bridge.costate.device != x.device:
+            self._bridge = self._bridge.to(x.device)
+        later = min(bisect_left(self.times, t), len(self.times) - 2)
+        k = later - (later > 0 and t - self.times[later - 1] < self.times[later] - t)
+        if step is None and abs(t - self.times[k]) > 0.25 * (self.times[k + 1] - self.times[k]):
+            raise ValueError(self._off_the_grid(t))
+        if self._latest is not None and k != self._latest.k:
+            if step is None and k != self._latest.k + 1:
+                raise ValueError(self._off_the_grid(t))
+            self._before = self._latest
+        costates, self._latest = self._bridge.costates(
+            k, self.forecast.state(t, x)[0], self._before
+        )
+        return costates
+
+    def _is_fitted_to(self, k: int, step: float) -> bool:
+        return abs(step / (self.times[k + 1] - self.times[k]) - 1) < _SAME_STEP
+
+    def _off_the_grid(self, t: float) -> str:
+        return (
+            f"This policy was fitted to a reading at each of policy.times, but got t = {t:g} next. "
+            "Pass step=, the time between readings, from the first call on."
+        )
