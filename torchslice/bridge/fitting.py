@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-import torch
 from torch import Generator
 
 from torchslice.bridge.likelihood import fit_potential, gaussian_bridge
@@ -25,8 +24,8 @@ def fit_bridge(source: Cloud, target: Cloud, generator: Generator) -> MixtureBri
         samples.take(law.with_points(law.points - centre), samples.permutation(law.size, generator))
         for law, centre in zip((source, target), centres, strict=True)
     )
-    # The geometric mean of the two spreads, along the direction in which it is largest.
-    spread = torch.linalg.eigvals(samples.covariance(x) @ samples.covariance(y)).real.max() ** 0.25
+    # Roughly the geometric mean of the two laws' deviations.
+    spread = ((samples.covariance(x) * samples.covariance(y)).sum() / x.dimension) ** 0.25
     fit = fit_pairs if spread > _MOST_SPREAD else fit_potential
     bridge = fit(x, y, generator) or gaussian_bridge(x, y)
     return replace(bridge, source_centre=centres[0], target_centre=centres[1])

@@ -24,7 +24,7 @@ from torch import Generator, Tensor
 
 from torchslice._core.lbfgs import LBFGS
 from torchslice.bridge import quadratics
-from torchslice.bridge.density import HELD_OUT
+from torchslice.bridge.density import HELD_OUT, with_covariance
 from torchslice.bridge.mixture import MixtureBridge
 from torchslice.control.linalg import each_times, symmetrized
 from torchslice.flow.fitting import samples
@@ -33,13 +33,14 @@ from torchslice.laws.cloud import Cloud
 from torchslice.laws.mixture import GaussianMixture
 
 _MOST_TERMS = 128  # more follow finer detail, and slow the fit and every call of the policy
+_FIRST_SPLITS = 8  # terms, up to which the fit goes on after a split that gained nothing
 # L-BFGS stops when a round of steps gains less than `_LEAST_GAIN` nats, or after the most rounds.
 _ROUND, _MOST_ROUNDS, _LEAST_GAIN = 10, 4, 2e-3
 # A term splits into halves this many of its deviations from its mean. Nearer halves would part
 # slowly, and further ones would leave a dip between them.
 _APART = 0.7
-# Until the last fit, this many rows for each parameter are enough to choose the size.
-_ROWS_EACH, _FEWEST_ROWS = 16, 4096
+# Until the last fit, this many rows for each parameter of a term are enough to choose the size.
+_ROWS_EACH, _FEWEST_ROWS, _MOST_ROWS = 100, 8192, 20000
 _PRECISE = 8  # in up to this many dimensions float64 costs little, and thin terms need it
 
 
@@ -161,27 +162,36 @@ def _gaussian(source: Cloud, target: Cloud) -> _Potential:
 
 
 def _held_out(law: Cloud) -> tuple[Cloud, Cloud]:
-    """The rows to fit and to score. A law of a handful of points is known, and serves as both."""
-    if (count := int(HELD_OUT * law.size)) < 16:
+    """The rows to fit and to score. A law of a handful of points is known, and serves as both.
+
+    Each is given the mean and the covariance of all, since under little noise their sampling errors
+    would outweigh the gain of a split.
+    """
+    size, count = law.dimension, int(HELD_OUT * law.size)
+    if count < 16 + 2 * size:
         return law, law
-    return samples.take(law, slice(count, None)), samples.head(law, count)
+    most = min(max(_FEWEST_ROWS, _ROWS_EACH * (size + 1) * (size + 2) // 2), _MOST_ROWS)
+    fitted, held = (
+        samples.take(law, slice(count, count + most)),
+        samples.head(law, min(count, most)),
+    )
+    covariance = samples.covariance(law)
+    return with_covariance(fitted, covariance), with_covariance(held, covariance)
 
 
 def fit_potential(source: Cloud, target: Cloud, generator: Generator) -> MixtureBridge | None:
     """The bridge between two centred clouds in random order, or None if the Gaussian one serves."""
     fitted, held = zip(_held_out(source), _held_out(target), strict=True)
-    scored, size = _Rows(*held), source.dimension
+    rows, scored, size = _Rows(*fitted), _Rows(*held), source.dimension
     best = potential = _gaussian(*fitted)
-    lowest, misses = scored.loss(best), 0
+    lowest = scored.loss(best)
     while (count := 2 * len(potential.heights)) <= min(_MOST_TERMS, target.size / (2 * size + 2)):
-        enough = max(_FEWEST_ROWS, _ROWS_EACH * count * (size + 1) * (size + 2) // 2)
-        rows = _Rows(*(samples.head(law, enough) for law in fitted))
         potential = _minimized(_split(potential, rows, generator), rows, _MOST_ROUNDS)
         loss = scored.loss(potential)
         if loss < lowest - _LEAST_GAIN:
-            best, lowest, misses = potential, loss, 0
-        # A first split may gain nothing on a law that is symmetric, such as a ring.
-        elif (misses := misses + 1) == 2 or 2 * len(potential.heights) <= count:
+            best, lowest = potential, loss
+        # The first splits may gain nothing on a law that is symmetric, such as a ring.
+        elif count >= _FIRST_SPLITS or 2 * len(potential.heights) <= count:
             break
     if len(best.heights) == 1:
         return None

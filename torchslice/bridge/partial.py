@@ -22,7 +22,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchslice._core.pickling import Stored, stored_tuple
-from torchslice.bridge.density import fit_mixture
+from torchslice.bridge.density import fit_mixture, with_covariance
 from torchslice.bridge.fitting import fit_bridge
 from torchslice.bridge.mixture import MixtureBridge
 from torchslice.control.kalman import error_covariances
@@ -101,13 +101,8 @@ def _deconvolved(target: Cloud, aim: Tensor, error: Tensor, generator: Generator
     else:
         narrowed = _at_least(mixture.covariances, (1 + _MARGIN) * error) - error
         mixture = GaussianMixture(mixture.weights, mixture.means, narrowed)
-    cloud = mixture.sample(len(points), generator)
-    cloud = cloud.with_points(cloud.points - cloud.probabilities @ cloud.points)
     # Components that were too narrow have widened the law, so it is scaled back.
-    scale = aim.diagonal().sqrt()
-    roots = (inverse_sqrt(c / scale / scale[:, None]) for c in (samples.covariance(cloud), aim))
-    inward, outward = roots
-    return cloud.with_points(cloud.points / scale @ inward @ torch.linalg.inv(outward) * scale)
+    return with_covariance(mixture.sample(len(points), generator), aim)
 
 
 @dataclass(frozen=True, eq=False)

@@ -44,7 +44,9 @@ def blurred(law: Law, deviations: Tensor, source: Cloud, draws: Generator) -> li
         ]
     clouds = []
     for cloud, blur in zip(_clouds(law, batch), blurs, strict=True):
-        if (size := cloud.size) <= max(min(_MOST_PLACES, source.size / _CROWD), 2 * cloud.dimension + 8):
+        if (size := cloud.size) <= max(
+            min(_MOST_PLACES, source.size / _CROWD), 2 * cloud.dimension + 8
+        ):
             cloud = samples.take(cloud, torch.arange(size, device="cpu").repeat(_DRAWS // size))
         clouds.append(cloud.with_points(cloud.points + blur * samples.normal(cloud.points, draws)))
     return clouds

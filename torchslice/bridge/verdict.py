@@ -27,6 +27,9 @@ from torchslice.slicing.verdict import Verdict
 # The errors may be this many times the largest of so many fresh samples'. Lower numbers would fail
 # true samples by chance, and higher ones would pass a cluster with visibly wrong mass.
 _ALLOWED, _FRESH_SAMPLES = 1.5, 8
+_MOST_ROWS = (
+    16384  # of the target, in the test of its shape; more would take longer in many dimensions
+)
 
 
 def judge(
@@ -50,6 +53,7 @@ def judge(
         verdict = verdict._replace(coordinate_allowances=columns, joint_allowance=joint)
     if (fault := verdict.fault()) is not None:
         return verdict, fault
+    laws = [samples.take(law, samples.permutation(law.size, draws)[:_MOST_ROWS]) for law in laws]
     parts = [law.points for law in laws], [law.probabilities for law in laws]
     points, masses = (pad_sequence(each, True).unflatten(0, (*batch, 1)) for each in parts)
     centred = points[..., 0, :, :] - arrival.centre.cpu().unsqueeze(-2)

@@ -73,7 +73,7 @@ def null_coordinates(matrix: Tensor) -> list[int]:
 
 
 def square_root(matrix: Tensor) -> Tensor:
-    """A factor R with R Rᵀ = M, for a semidefinite M."""
+    """A factor R with R Rᵀ = M, for a semidefinite M. It is symmetric on a unit diagonal."""
     balanced, scale = _equilibrated(matrix)
     values, vectors = torch.linalg.eigh(balanced)
     return scale[..., None] * (vectors * values.clamp_min(0).sqrt().unsqueeze(-2) @ vectors.mT)
