@@ -38,7 +38,7 @@ def _score(joint: GaussianMixture, points: Tensor, groups: int) -> float:
     total = 0.0
     for law, part in zip(marginals(joint, groups), points.chunk(groups, 1), strict=True):
         forms = log_densities(law.weights, law.means, law.covariances)
-        logs = quadratics.log_sum_exp(forms, quadratics.lifted(part))
+        logs = quadratics.Points(part, len(forms)).log_sum_exp(forms)
         total += float(logs.clamp_min(mixtures.outlier_threshold(logs)).mean())
     return total
 

@@ -41,7 +41,7 @@ _ROUND, _MOST_ROUNDS, _LEAST_GAIN = 10, 4, 2e-3
 _APART = 0.7
 # Until the last fit, this many rows for each parameter of a term are enough to choose the size.
 _ROWS_EACH, _FEWEST_ROWS, _MOST_ROWS = 100, 8192, 20000
-_PRECISE = 8  # in up to this many dimensions float64 costs little, and thin terms need it
+_MOST_IN_FLOAT32 = 5e3  # a typical exponent, beyond which rounding would stall the line search
 
 
 class _Potential(NamedTuple):
@@ -63,22 +63,24 @@ class _Rows:
     """Samples of both laws, ready for the objective."""
 
     def __init__(self, source: Cloud, target: Cloud) -> None:
-        self.dtype = torch.float64 if source.dimension <= _PRECISE else torch.float32
-        self.columns = [quadratics.lifted(law.points.to(self.dtype)) for law in (source, target)]
-        self.masses = [law.probabilities.to(self.dtype) for law in (source, target)]
-        self.size = samples.effective_size(target)
+        self.laws, self.size = (source, target), samples.effective_size(target)
+        self._squares = [law.probabilities @ law.points.square() for law in self.laws]
+        self._points: dict[tuple[int, torch.dtype], tuple[quadratics.Points, Tensor]] = {}
 
     def moments(self, forms: Tensor, side: int) -> tuple[Tensor, Tensor]:
-        rounded = forms.detach().to(self.dtype)
-        return quadratics.softmax_moments(rounded, self.columns[side], self.masses[side])
+        """The mean of log c or of log v, and its gradient in the forms."""
+        forms, law = forms.detach(), self.laws[side]
+        largest = (forms.diagonal(dim1=1, dim2=2)[:, 1:].abs() @ self._squares[side]).max()
+        dtype = torch.float32 if largest < _MOST_IN_FLOAT32 else torch.float64
+        if (side, dtype) not in self._points:
+            points = quadratics.Points(law.points.to(dtype), _MOST_TERMS // 2, repeatedly=True)
+            self._points[side, dtype] = points, law.probabilities.to(dtype)
+        points, masses = self._points[side, dtype]
+        return points.moments(forms.to(dtype), masses)
 
     def loss(self, potential: _Potential) -> float:
-        sides = zip(potential.forms(), self.columns, self.masses, strict=True)
-        c, v = (
-            float(quadratics.log_sum_exp(forms.to(self.dtype), columns).double() @ masses.double())
-            for forms, columns, masses in sides
-        )
-        return c - v
+        of_c, of_v = potential.forms()
+        return float(self.moments(of_c, 0)[0] - self.moments(of_v, 1)[0])
 
     def parts(self, potential: _Potential) -> GaussianMixture:
         """Each term's part of the target. Its own spread stands in for one row more."""

@@ -84,7 +84,7 @@ class MixtureBridge(Stored):
         forms = quadratics.forms(self.heights + heights / 2, offsets, gains)
         if not (A.is_cpu and not self.is_projected.any()):
             forms = self._laws(A, identity).where(self.is_projected[..., None, None, None], forms)
-        return shift.unsqueeze(-2) + quadratics.softmax_blend(forms, maps, centred)
+        return shift.unsqueeze(-2) + quadratics.Points(centred, forms.shape[-3]).blend(forms, maps)
 
     def _laws(self, A: Tensor, identity: Tensor) -> Tensor:
         """The log density of each Gaussian bridge now, where z = A x + (I − A) y + noise."""

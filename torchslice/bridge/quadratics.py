@@ -7,12 +7,16 @@ forms in many dimensions are cheaper one by one.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from typing import Any
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 # Entries that are worked on together. A CPU wants them in its cache, and a GPU wants few launches.
 _BLOCK, _DEVICE_BLOCK = 1 << 17, 1 << 26
+_MOST_KEPT = 1 << 26  # products; more would speed up a fit in many dimensions, and take more memory
 _FAINT = -40.0  # a logit this far below the top adds nothing, and lower ones underflow slowly
 
 
@@ -22,66 +26,69 @@ def forms(constants: Tensor, linear: Tensor, precisions: Tensor) -> Tensor:
     return torch.cat([top, torch.cat([linear[..., None], -precisions], -1)], -2) / 2
 
 
-def lifted(points: Tensor) -> Tensor:
-    """z̃ as columns, `(..., n + 1, N)`."""
-    return pad(points.mT, (0, 0, 1, 0), value=1.0).contiguous()
+class Points:
+    """Points `(..., N, n)` at which about `count` forms will be evaluated, once or `repeatedly`."""
 
+    def __init__(self, points: Tensor, count: int, *, repeatedly: bool = False) -> None:
+        columns = pad(points.mT, (0, 0, 1, 0), value=1.0).contiguous()
+        size = columns.shape[-2]
+        self._pairs = tuple(torch.triu_indices(size, size, device=points.device))
+        fits = points.shape[-2] * len(self._pairs[0]) <= _MOST_KEPT
+        has_products = fits if repeatedly else size <= count
+        entries = (_BLOCK if points.is_cpu else _DEVICE_BLOCK) // points.shape[:-2].numel()
+        self._length = max(entries // (count if has_products else count * size), 256)
+        self._blocks = [
+            (
+                part,
+                part[..., self._pairs[0], :] * part[..., self._pairs[1], :]
+                if has_products
+                else None,
+            )
+            for part in columns.split(self._length, -1)
+        ]
 
-def log_sum_exp(forms: Tensor, columns: Tensor) -> Tensor:
-    """log Σ_k exp q_k at each of the `lifted` points, `(N,)`."""
-    return torch.cat([_Block(forms, part).logs() for part in _blocks(forms, columns)], -1)
+    def log_sum_exp(self, forms: Tensor) -> Tensor:
+        """log Σ_k exp q_k at each point, `(..., N)`."""
+        return torch.cat([top + terms.sum(-2).log() for terms, top in self._terms(forms)], -1)
 
+    def moments(self, forms: Tensor, masses: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean of `log_sum_exp`, and its gradient Σᵢ mᵢ γ_k(zᵢ) z̃ᵢ z̃ᵢᵀ, for the softmax γ."""
+        logs: list[Tensor] = []
+        sums: Any = 0
+        parts = zip(self._terms(forms), self._blocks, masses.split(self._length), strict=True)
+        for (terms, top), (columns, products), mass in parts:
+            totals = terms.sum(-2)
+            logs.append(top + totals.log())
+            if products is None:
+                sums += (columns * (terms * (mass / totals))[:, None]) @ columns.mT
+            else:
+                sums += terms.mul_(mass / totals) @ products.mT
+        if sums.ndim == 2:
+            entries, sums = sums, torch.empty_like(forms)
+            sums[:, *self._pairs] = sums[:, *self._pairs[::-1]] = entries
+        return torch.cat(logs).double() @ masses.double(), sums.double()
 
-def softmax_moments(forms: Tensor, columns: Tensor, masses: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean of `log_sum_exp`, and its gradient Σᵢ mᵢ γ_k(zᵢ) z̃ᵢ z̃ᵢᵀ, for the softmax γ."""
-    value, sums = masses.new_zeros((), dtype=torch.float64), torch.zeros_like(forms)
-    parts = _blocks(forms, columns)
-    for part, mass in zip(parts, masses.split(parts[0].shape[-1]), strict=True):
-        block = _Block(forms, part)
-        value += block.logs().double() @ mass.double()
-        if block.products is None:
-            sums += (part * (block.terms * (mass / block.totals))[:, None]) @ part.mT
-        else:
-            sums += (block.terms @ (block.products * (mass / block.totals)).mT).view_as(sums)
-    return value, sums.double()
+    def blend(self, forms: Tensor, maps: Tensor) -> Tensor:
+        """Σ_k γ_k(z) M_k z̃ `(..., N, n)`, for affine `maps` M `(..., K, n, n + 1)`."""
+        if forms.shape[-3] == 1:
+            return torch.cat([maps[..., 0, :, :] @ part for part, _ in self._blocks], -1).mT
+        blended = []
+        for (terms, _), (columns, products) in zip(self._terms(forms), self._blocks, strict=True):
+            if products is None:
+                total = ((maps @ columns.unsqueeze(-3)) * terms.unsqueeze(-2)).sum(-3)
+            else:
+                means = (maps.flatten(-2).mT @ terms).unflatten(-2, maps.shape[-2:])
+                total = (means * columns.unsqueeze(-3)).sum(-2)
+            blended.append(total / terms.sum(-2, keepdim=True))
+        return torch.cat(blended, -1).mT
 
-
-def softmax_blend(forms: Tensor, maps: Tensor, points: Tensor) -> Tensor:
-    """Σ_k γ_k(z) M_k z̃ `(..., N, n)`, for affine `maps` M `(..., K, n, n + 1)`."""
-    columns = lifted(points)
-    if forms.shape[-3] == 1:
-        return (maps[..., 0, :, :] @ columns).mT
-    blended = []
-    for part in _blocks(forms, columns):
-        block = _Block(forms, part)
-        if block.products is None:
-            total = ((maps @ part.unsqueeze(-3)) * block.terms.unsqueeze(-2)).sum(-3)
-        else:
-            means = (maps.flatten(-2).mT @ block.terms).unflatten(-2, maps.shape[-2:])
-            total = (means * part.unsqueeze(-3)).sum(-2)
-        blended.append(total / block.totals.unsqueeze(-2))
-    return torch.cat(blended, -1).mT
-
-
-def _blocks(forms: Tensor, columns: Tensor) -> tuple[Tensor, ...]:
-    count, size = forms.shape[-3:-1]
-    entries = (_BLOCK if columns.is_cpu else _DEVICE_BLOCK) // columns.shape[:-2].numel()
-    return columns.split(max(entries // max(count, size * min(count, size)), 256), -1)
-
-
-class _Block:
-    """exp(q − top) `(..., K, N)` at some points, with its `totals` over the forms."""
-
-    def __init__(self, forms: Tensor, columns: Tensor) -> None:
-        self.products: Tensor | None = None
-        if forms.shape[-1] <= forms.shape[-3]:
-            self.products = (columns.unsqueeze(-2) * columns.unsqueeze(-3)).flatten(-3, -2)
-            logits = forms.flatten(-2) @ self.products
-        else:
-            logits = ((forms @ columns.unsqueeze(-3)) * columns.unsqueeze(-3)).sum(-2)
-        self.top = logits.detach().amax(-2, keepdim=True)
-        self.terms = logits.sub_(self.top).clamp_(min=_FAINT).exp_()
-        self.totals = self.terms.sum(-2)
-
-    def logs(self) -> Tensor:
-        return self.top.squeeze(-2) + self.totals.log()
+    def _terms(self, forms: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """For each block, exp(q − top) `(..., K, N)` and the largest q."""
+        coefficients = forms[..., *self._pairs] * (2 - (self._pairs[0] == self._pairs[1]).to(forms))
+        for columns, products in self._blocks:
+            if products is None:
+                logits = ((forms @ columns.unsqueeze(-3)) * columns.unsqueeze(-3)).sum(-2)
+            else:
+                logits = coefficients @ products
+            top = logits.detach().amax(-2)
+            yield logits.sub_(top.unsqueeze(-2)).clamp_(min=_FAINT).exp_(), top

@@ -28,7 +28,7 @@ from torchslice.slicing.verdict import Verdict
 # true samples by chance, and higher ones would pass a cluster with visibly wrong mass.
 _ALLOWED, _FRESH_SAMPLES = 1.5, 8
 _MOST_ROWS = (
-    16384  # of the target, in the test of its shape; more would take longer in many dimensions
+    8192  # of the target, in the test of its shape; more would take longer in many dimensions
 )
 
 

@@ -11,9 +11,12 @@ from torchslice.cli.run_files import OUTPUTS
 
 
 def report(summary: dict[str, Any], folder: Path, outputs: Sequence[str] = OUTPUTS) -> None:
-    outcome = f"{summary['config']['rollout']}, {summary['config']['steps']} steps"
-    if summary["converged"] is not None:
-        verdict = "converged" if summary["converged"] else "DID NOT CONVERGE"
+    config, verdict = summary["config"], "converged" if summary["converged"] else "DID NOT CONVERGE"
+    if "noise" in config:
+        outcome = f"stochastic, {verdict} under noise {config['noise']:g}"
+    elif summary["converged"] is None:
+        outcome = f"{config['rollout']}, {config['steps']} steps"
+    else:
         how = "with a landing" if summary["landed"] else f"by iteration {summary['iterations']}"
         outcome = f"planned, {verdict} {how}"
     print(f"rollout   {outcome}, {summary['seconds']:.1f} s")

@@ -27,17 +27,27 @@ _GAINS = {
     "linear_decay": "LinearDecay",
     "constant": "Constant",
 }
+_NOISY_STEPS = 500  # what a stochastic rollout may choose, for the limit on its size
+_OF_PLANS = ["land", "spares", "time_limit", "max_iterations", "constraints", "paired", "keyframes"]
+_OF_FEEDBACK = ["gain", "gain_value"]
+# The keys that a rollout would ignore. The paper's rollouts share the last list.
+_UNUSED = {
+    "planned": [*_OF_FEEDBACK, "noise"],
+    "stochastic": [*_OF_PLANS, *_OF_FEEDBACK, "directions", "sampler", "bins"],
+    "feedback": [*_OF_PLANS, "tolerance", "states", "noise"],
+}
 SCHEMA = {
     "rollout": Key(
-        choice("planned", "integrator", "finite_step", "instantaneous"),
-        "a plan for the least energy (the default), or a feedback law",
+        choice("planned", "stochastic", "integrator", "finite_step", "instantaneous"),
+        "a plan for the least energy (the default), a bridge under `noise`, or a feedback law",
     ),
     "system": Key(section(SYSTEM), "the dynamics (default: dx/dt = u)"),
+    "noise": Key(positive, "white noise on each input; it makes the rollout stochastic"),
     **TARGETS,
     "constraints": CONSTRAINTS,
     "steps": Key(integer(1, 10**6), "the number of time steps (default: 60)"),
     "keep": Key(integer(1, 10**6, "ends"), "store every n-th state, or just the `ends`"),
-    "seed": Key(integer(0, MAX_SEED), "of the directions; --seed wins"),
+    "seed": Key(integer(0, MAX_SEED), "of the directions and the noise; --seed wins"),
     "directions": Key(integer(1, 10**5), "the number of projections in each step"),
     "sampler": Key(
         choice("frames", "uniform", "low_discrepancy", "fibonacci", "adaptive"),
@@ -63,10 +73,11 @@ SCHEMA = {
 class Settings:
     rollout: str = "planned"
     system: dict[str, Any] = field(default_factory=dict)
+    noise: float | None = None
     states: list[str] | None = None
     keyframes: list[dict[str, Any]] = field(default_factory=list)
     constraints: list[dict[str, Any]] = field(default_factory=list)
-    steps: int = 60
+    steps: int | None = 60
     keep: int | str = 1
     seed: int = 0
     directions: int | None = None
@@ -87,7 +98,10 @@ class Settings:
         """The config's settings, if there is one; a seed on the command line wins."""
         if path is None:
             return cls() if seed is None else cls(seed=seed)
-        settings = cls(**read_config(path, SCHEMA, STEER_CONFIG), path=path)
+        values = read_config(path, SCHEMA, STEER_CONFIG)
+        # A stochastic rollout chooses its own steps.
+        implied = {"rollout": "stochastic", "steps": None} if "noise" in values else {}
+        settings = cls(**implied | values, path=path)
         if conflict := settings._conflict():
             raise ValueError(f"{path}: {conflict}")
         for keyframe in settings.keyframes:
@@ -105,11 +119,12 @@ class Settings:
     def check_size(self, count: int, dimension: int, itemsize: int) -> None:
         """Refuse a run whose states, controls and step matrices would pass the limit."""
         samples = self.system.get("steps") or self.system.get("samples")
-        steps = samples if samples and self.steps == Settings.steps else self.steps
+        given = self.steps or _NOISY_STEPS
+        steps = samples if samples and self.steps in (None, Settings.steps) else given
         kept = 2 if isinstance(self.keep, str) else -(-steps // self.keep) + 1
         size = 2 * kept * count * dimension * itemsize
         if self.rollout != "integrator":
-            size += 4 * self.steps * dimension**2 * 8
+            size += 4 * given * dimension**2 * 8
         if size > limits.MAX_TRAJECTORY_BYTES:
             raise ValueError(
                 f"the trajectory of {count:,} points in {dimension} dimensions, at {kept:,} times, "
@@ -123,10 +138,14 @@ class Settings:
         from torchslice.controller import SlicedControllerLayer
         from torchslice.rollouts.feedback import LTVRollout
         from torchslice.rollouts.planned import PlannedRollout
+        from torchslice.rollouts.stochastic import StochasticRollout
         from torchslice.slicing.discrepancy import SlicedDiscrepancy
 
         common: dict[str, Any] = {"times": self.steps, "keep": self.keep, "progress": True}
         system = self.build_system(dimension)
+        if self.rollout == "stochastic":
+            common |= {} if self.tolerance is None else {"tolerance": self.tolerance}
+            return StochasticRollout(system, self.noise, seed=self.seed, **common)
         discrepancy = SlicedDiscrepancy(
             self._build_directions(dimension), bins=self.bins, seed=self.seed
         )
@@ -145,20 +164,9 @@ class Settings:
 
     def _conflict(self) -> str | None:
         """Why these settings do not go together, since none may be ignored."""
-        planned = self.rollout == "planned"
-        for key in (
-            ["gain", "gain_value"]
-            if planned
-            else [
-                "land",
-                "spares",
-                "time_limit",
-                "tolerance",
-                "max_iterations",
-                "constraints",
-                *TARGETS,
-            ]
-        ):
+        if self.rollout == "stochastic" and self.noise is None:
+            return "`rollout: stochastic` needs `noise`"
+        for key in _UNUSED.get(self.rollout, _UNUSED["feedback"]):
             if getattr(self, key) not in (None, []):
                 return f"`rollout: {self.rollout}` has no {key}; remove it or change the rollout"
         if (self.gain == "constant") != (self.gain_value is not None):

@@ -39,7 +39,7 @@ def run(args: argparse.Namespace) -> int:
     from torchslice.files.write import write_points
 
     settings = Settings.read(args.config, args.seed).landing(args.land)
-    if args.strict and settings.rollout != "planned":
+    if args.strict and settings.rollout not in ("planned", "stochastic"):
         raise ValueError(
             f"--strict needs a plan's verdict, which `rollout: {settings.rollout}` lacks"
         )
