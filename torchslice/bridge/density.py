@@ -6,7 +6,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchslice.bridge import quadratics
-from torchslice.control.linalg import each_times, square_root
+from torchslice.control.linalg import each_times
 from torchslice.flow.fitting import mixtures, samples
 from torchslice.laws.cloud import Cloud
 from torchslice.laws.mixture import GaussianMixture
@@ -62,13 +62,3 @@ def fit_mixture(points: Tensor, generator: Generator, groups: int = 1) -> Gaussi
     fit = mixtures.Prior(0.1).applied(mixtures.run_em(rows, mixture, prior, 2), rows.size)
     fit = GaussianMixture(fit.weights / fit.weights.sum(), fit.means, fit.covariances)
     return fit.standardized(torch.zeros_like(scale), 1 / scale)
-
-
-def with_covariance(cloud: Cloud, covariance: Tensor) -> Cloud:
-    """The cloud centred, and stretched to nearly this covariance. Either may be singular."""
-    scale = covariance.diagonal().sqrt().clamp_min(1e-6)  # of the noise
-    points = (cloud.points - cloud.probabilities @ cloud.points) / scale
-    ridge = 1e-10 * torch.eye(len(scale)).to(scale)
-    own, wanted = samples.covariance(cloud.with_points(points)), covariance / scale / scale[:, None]
-    stretch = torch.linalg.solve(square_root(own + ridge).mT, square_root(wanted + ridge).mT)
-    return cloud.with_points(points @ stretch * scale)

@@ -24,7 +24,7 @@ from torch import Generator, Tensor
 
 from torchslice._core.lbfgs import LBFGS
 from torchslice.bridge import quadratics
-from torchslice.bridge.density import HELD_OUT, with_covariance
+from torchslice.bridge.density import HELD_OUT
 from torchslice.bridge.mixture import MixtureBridge
 from torchslice.control.linalg import each_times, symmetrized
 from torchslice.flow.fitting import samples
@@ -160,25 +160,20 @@ def _split(potential: _Potential, rows: _Rows, generator: Generator) -> _Potenti
 
 def _gaussian(source: Cloud, target: Cloud) -> _Potential:
     precision = bridge_precision(samples.covariance(source), samples.covariance(target))[None]
-    return _Potential(precision.new_zeros(1), torch.zeros_like(precision[:, 0]), precision)
+    start, end = (law.probabilities @ law.points for law in (source, target))
+    return _Potential(precision.new_zeros(1), precision @ end - start, precision)
 
 
 def _held_out(law: Cloud) -> tuple[Cloud, Cloud]:
     """The rows to fit and to score. A law of a handful of points is known, and serves as both.
 
-    Each is given the mean and the covariance of all, since under little noise their sampling errors
-    would outweigh the gain of a split.
+    Every size is fitted to the same rows, so that their sampling errors cancel in the comparison.
     """
     size, count = law.dimension, int(HELD_OUT * law.size)
     if count < 16 + 2 * size:
         return law, law
     most = min(max(_FEWEST_ROWS, _ROWS_EACH * (size + 1) * (size + 2) // 2), _MOST_ROWS)
-    fitted, held = (
-        samples.take(law, slice(count, count + most)),
-        samples.head(law, min(count, most)),
-    )
-    covariance = samples.covariance(law)
-    return with_covariance(fitted, covariance), with_covariance(held, covariance)
+    return samples.take(law, slice(count, count + most)), samples.head(law, min(count, most))
 
 
 def fit_potential(source: Cloud, target: Cloud, generator: Generator) -> MixtureBridge | None:

@@ -22,11 +22,11 @@ import torch
 from torch import Generator, Tensor
 
 from torchslice._core.pickling import Stored, stored_tuple
-from torchslice.bridge.density import fit_mixture, with_covariance
+from torchslice.bridge.density import fit_mixture
 from torchslice.bridge.fitting import fit_bridge
 from torchslice.bridge.mixture import MixtureBridge
 from torchslice.control.kalman import error_covariances
-from torchslice.control.linalg import inverse_sqrt, is_singular, symmetrized
+from torchslice.control.linalg import inverse_sqrt, is_singular, square_root, symmetrized
 from torchslice.control.linear import covariance
 from torchslice.control.linear.forecast import Forecast
 from torchslice.flow.fitting import samples
@@ -101,8 +101,11 @@ def _deconvolved(target: Cloud, aim: Tensor, error: Tensor, generator: Generator
     else:
         narrowed = _at_least(mixture.covariances, (1 + _MARGIN) * error) - error
         mixture = GaussianMixture(mixture.weights, mixture.means, narrowed)
+    cloud = mixture.sample(len(points), generator)
+    cloud = cloud.with_points(cloud.points - cloud.probabilities @ cloud.points)
     # Components that were too narrow have widened the law, so it is scaled back.
-    return with_covariance(mixture.sample(len(points), generator), aim)
+    own = square_root(samples.covariance(cloud))
+    return cloud.transformed(torch.linalg.solve(own, square_root(aim), left=False))
 
 
 @dataclass(frozen=True, eq=False)

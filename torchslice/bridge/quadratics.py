@@ -1,8 +1,8 @@
 """Softmax over quadratic functions, which is where fitting and using a bridge spend their time.
 
 K quadratics q_k(z) = c_k + l_kᵀ z − ½ zᵀ P_k z are held as "forms" F_k, with q_k = z̃ᵀ F_k z̃ for
-z̃ = (1, z). Many forms in few dimensions are one matrix product with the entries of z̃ z̃ᵀ. Few
-forms in many dimensions are cheaper one by one.
+z̃ = (1, z). They are one matrix product with the distinct entries of z̃ z̃ᵀ. Where those entries
+would cost too much to make or to keep, the forms are taken one by one.
 """
 
 from __future__ import annotations
