@@ -55,6 +55,7 @@ nav:
       - keyframes.md
       - constraints.md
       - flying.md
+      - noise.md
       - plot.md
   - Learning:
       - discrepancy.md
@@ -90,6 +91,7 @@ nav:
       - Constraints: constraint-results.md
       - Maps: map-results.md
       - Flight: flight-results.md
+      - Noise: noise-results.md
       - Flows: flow-results.md
       - Trainers: training-results.md
       - Colour: color-results.md

@@ -63,6 +63,12 @@ def safety_filter(run):
     assert gaps(run.ring, filtered[-1]).max() < 0.1
 
 
+def noise(run):
+    radii = run.path.final.norm(dim=1)
+    assert (radii - radii.round().clamp(1, 2)).abs().median() < 0.05
+    assert run.path.energy < 0.8 * run.planned_energy
+
+
 def keyframes(run):
     times = run.path.times.tolist()
     for t, shape in {2.0: run.ring, 4.0: run.heart, 6.0: run.grid}.items():

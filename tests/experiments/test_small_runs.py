@@ -115,3 +115,12 @@ def test_adaptive_directions_leave_less_than_random_ones(run):
         )
     adaptive, *random = (row["percent_left"] for row in numbers["digits"])
     assert adaptive < min(random)
+
+
+def test_a_bridge_costs_less_than_the_other_policies(run):
+    numbers = run("noise")
+    for row in numbers["gaussians"] + numbers["sensors"]:
+        assert row["ratio"] == pytest.approx(1, abs=0.1)
+    (shape,), (plan,) = numbers["shapes"], numbers["plans"]
+    assert shape["bridge_energy"] < shape["plan_energy"]
+    assert plan["error"] < plan["independent_error"] / 10

@@ -7,7 +7,7 @@ integers. Stored objects continue their streams, so these derivations must never
 from __future__ import annotations
 
 import hashlib
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -37,10 +37,10 @@ def draw_seed(seed: int, draw: int) -> int:
     return int.from_bytes(hashlib.sha256(f"{seed} {draw}".encode()).digest()[:8], "little")
 
 
-def torch_generator(seed: int) -> Generator:
+def torch_generator(seed: int, device: Any = "cpu") -> Generator:
     import torch
 
-    return torch.Generator().manual_seed(seed)
+    return torch.Generator(device).manual_seed(seed)
 
 
 def numpy_generator(seed: int | None, draw: int) -> np.random.Generator:

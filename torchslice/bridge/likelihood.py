@@ -33,7 +33,9 @@ from torchslice.laws.cloud import Cloud
 from torchslice.laws.mixture import GaussianMixture
 
 _MOST_TERMS = 128  # more follow finer detail, and slow the fit and every call of the policy
-_FIRST_SPLITS = 8  # terms, up to which the fit goes on after a split that gained nothing
+# A split may gain nothing on a symmetric law, such as a ring or a lattice. So the fit goes on up to
+# this many terms, and in up to `_CHEAP` dimensions it always tries one split more.
+_FIRST_SPLITS, _CHEAP = 8, 4
 # L-BFGS stops when a round of steps gains less than `_LEAST_GAIN` nats, or after the most rounds.
 _ROUND, _MOST_ROUNDS, _LEAST_GAIN = 10, 4, 2e-3
 # A term splits into halves this many of its deviations from its mean. Nearer halves would part
@@ -181,14 +183,15 @@ def fit_potential(source: Cloud, target: Cloud, generator: Generator) -> Mixture
     fitted, held = zip(_held_out(source), _held_out(target), strict=True)
     rows, scored, size = _Rows(*fitted), _Rows(*held), source.dimension
     best = potential = _gaussian(*fitted)
-    lowest = scored.loss(best)
+    lowest, patience = scored.loss(best), 3 if size <= _CHEAP else 1
     while (count := 2 * len(potential.heights)) <= min(_MOST_TERMS, target.size / (2 * size + 2)):
         potential = _minimized(_split(potential, rows, generator), rows, _MOST_ROUNDS)
         loss = scored.loss(potential)
         if loss < lowest - _LEAST_GAIN:
             best, lowest = potential, loss
-        # The first splits may gain nothing on a law that is symmetric, such as a ring.
-        elif count >= _FIRST_SPLITS or 2 * len(potential.heights) <= count:
+        elif count >= max(_FIRST_SPLITS, patience * len(best.heights)):
+            break
+        if 2 * len(potential.heights) <= count:
             break
     if len(best.heights) == 1:
         return None

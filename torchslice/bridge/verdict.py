@@ -60,10 +60,11 @@ def judge(
     formation = Formation(
         source, unchecked_cloud(centred, masses[..., 0, :]), arrival.scale, Shards()
     )
+    arrival.formation = formation
     shape = formation.measure(arrival.centred(final))
     # Noise has tails, so at a sharp edge a share of the tolerance may stray. `fault` doubles this.
     shape = shape._replace(fresh_stray_share=shape.fresh_stray_share + tolerance / 2)
-    return verdict, shape.fault(tolerance)
+    return verdict, shape.fault(tolerance) or arrival.hidden_fault(final, tolerance)
 
 
 def too_narrow(

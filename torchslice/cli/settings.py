@@ -13,7 +13,7 @@ from torchslice.cli.maps import locate_maps
 from torchslice.cli.plant import SYSTEM, build_system, system_conflict
 from torchslice.cli.targets import TARGETS, keyframes_conflict
 from torchslice.files import limits
-from torchslice.files.config import Key, choice, integer, positive, read_config, section
+from torchslice.files.config import Key, choice, integer, number, positive, read_config, section
 
 if TYPE_CHECKING:
     from torch import nn
@@ -27,6 +27,8 @@ _GAINS = {
     "linear_decay": "LinearDecay",
     "constant": "Constant",
 }
+
+
 _NOISY_STEPS = 500  # what a stochastic rollout may choose, for the limit on its size
 _OF_PLANS = ["land", "spares", "time_limit", "max_iterations", "constraints", "paired", "keyframes"]
 _OF_FEEDBACK = ["gain", "gain_value"]
@@ -42,7 +44,7 @@ SCHEMA = {
         "a plan for the least energy (the default), a bridge under `noise`, or a feedback law",
     ),
     "system": Key(section(SYSTEM), "the dynamics (default: dx/dt = u)"),
-    "noise": Key(positive, "white noise on each input; it makes the rollout stochastic"),
+    "noise": Key(number, "white noise on each input; it makes the rollout stochastic"),
     **TARGETS,
     "constraints": CONSTRAINTS,
     "steps": Key(integer(1, 10**6), "the number of time steps (default: 60)"),
@@ -164,6 +166,8 @@ class Settings:
 
     def _conflict(self) -> str | None:
         """Why these settings do not go together, since none may be ignored."""
+        if self.noise is not None and self.noise <= 0:
+            return "`noise` must be positive. With no noise, leave it out, and a plan is made"
         if self.rollout == "stochastic" and self.noise is None:
             return "`rollout: stochastic` needs `noise`"
         for key in _UNUSED.get(self.rollout, _UNUSED["feedback"]):

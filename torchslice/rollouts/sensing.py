@@ -22,7 +22,7 @@ from torchslice.systems.sensor import Sensor, check_sensor
 
 # With no `noise`, a plan's filter trusts its model for this share of the flight. A shorter time
 # would follow gusts sooner, and pass more of the sensor's noise to the input.
-_TRUSTED_SHARE = 1 / 40
+_TRUSTED_SHARE = 1 / 16
 _WANDER = 0.5  # the input's offset drifts by this share of the noise within that time
 _OBSERVED_STEPS = 37  # a prime, so that few oscillations look still between them
 

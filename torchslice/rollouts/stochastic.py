@@ -94,8 +94,8 @@ class StochasticRollout(ParticleRollout):
     ) -> None:
         super().__init__(DEFAULT_STEPS if times is None else times, keep, False, progress)
         self.chooses_times = times is None
-        self.system = None if system is None else as_system(system)
         self.noise = check_noise(noise)
+        self.system = None if system is None else as_system(system)
         self.seed = None if seed is None else check_seed(seed)
         self.tolerance = check_positive(tolerance, "tolerance")
         self._dynamics()
@@ -241,7 +241,7 @@ class _Normals:
     """Seeded normal numbers for each of the particles `like`, drawn on their device."""
 
     def __init__(self, seed: int, like: Tensor) -> None:
-        self.like, self.generator = like, torch.Generator(like.device).manual_seed(seed)
+        self.like, self.generator = like, torch_generator(seed, like.device)
 
     def __call__(self, columns: int) -> Tensor:
         shape = *self.like.shape[:-1], columns

@@ -144,7 +144,7 @@ class Trajectory(Stored):
             sensor: With one, the policy takes readings in place of states, and runs a Kalman filter
                 for each particle. Its `estimate` holds the states that it believes in.
             noise: The strength of white noise in the input that the filter should expect. By
-                default it trusts its model for a fortieth of the flight.
+                default it trusts its model for a sixteenth of the flight.
             after: The policy that flew the swarm until now. What it has learnt is kept.
         """
         applied, tracking = self._planned("policy"), check_tracking(tracking)
