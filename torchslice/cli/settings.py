@@ -102,8 +102,9 @@ class Settings:
             return cls() if seed is None else cls(seed=seed)
         values = read_config(path, SCHEMA, STEER_CONFIG)
         # A stochastic rollout chooses its own steps.
-        implied = {"rollout": "stochastic", "steps": None} if "noise" in values else {}
-        settings = cls(**implied | values, path=path)
+        if "noise" in values:
+            values = {"rollout": "stochastic", "steps": None, **values}
+        settings = cls(**values, path=path)
         if conflict := settings._conflict():
             raise ValueError(f"{path}: {conflict}")
         for keyframe in settings.keyframes:

@@ -157,6 +157,10 @@ class TrackingPolicy(GoalPolicy):
     def reset(self) -> None:
         self._tracker.reset()
 
+    def expect(self, jitter: Tensor) -> None:
+        """Choose gains that these errors of an estimate do not saturate."""
+        self._tracker.jitter = jitter
+
     def take_over(self, earlier: TrackingPolicy) -> None:
         self._tracker.take_over(earlier._tracker)
 

@@ -11,12 +11,12 @@ from torch import Tensor
 
 from torchslice._core.checks import check_positive
 from torchslice._core.times import clock_slack
-from torchslice.control.kalman import KalmanFilter, LinearizedPlant, unobserved_states
+from torchslice.control.kalman import KalmanFilter, LinearizedPlant, predicted, unobserved_states
 from torchslice.control.linear.dynamics import LinearDynamics
 from torchslice.control.linear.held import HeldPlant, Hold
 from torchslice.control.motion import Motion
 from torchslice.laws.arrays import as_points
-from torchslice.rollouts.policies import GoalPolicy, Policy
+from torchslice.rollouts.policies import GoalPolicy, Policy, TrackingPolicy
 from torchslice.slicing.verdict import warn_user
 from torchslice.systems.sensor import Sensor, check_sensor
 
@@ -24,6 +24,7 @@ from torchslice.systems.sensor import Sensor, check_sensor
 # would follow gusts sooner, and pass more of the sensor's noise to the input.
 _TRUSTED_SHARE = 1 / 16
 _WANDER = 0.5  # the input's offset drifts by this share of the noise within that time
+_UNSATURATED = 3  # deviations of the estimate; more would give calmer inputs, and slower tracking
 _OBSERVED_STEPS = 37  # a prime, so that few oscillations look still between them
 
 
@@ -111,9 +112,11 @@ def with_sensor(policy: GoalPolicy, sensor: Any, noise: Any) -> Policy:
             "its model, and their errors can grow without bound. Add a row to C that reads them."
         )
     trusted = max(_TRUSTED_SHARE * (system.horizon - system.plan_start), 4 * _period(motion))
-    if noise is None:
-        noise = _matched_noise(spans, holds, sensor, trusted)
-    noise = check_positive(noise, "noise")
+    spreads = _spreads(spans, holds, trusted)
+    matched = _matched_noise(spreads, sensor)
+    noise = matched if noise is None else check_positive(noise, "noise")
+    if isinstance(policy, TrackingPolicy):
+        policy.expect(_UNSATURATED * min(noise, matched) * spreads.mean(0).diagonal().sqrt())
     angles = getattr(system, "angles", ())
     kalman = KalmanFilter(plant, sensor.C, sensor.noise, noise, _WANDER * noise / trusted, angles)
     return SensedPolicy(policy, motion.starts, kalman)
@@ -140,15 +143,20 @@ def _holds(plant: HeldPlant | LinearizedPlant, motion: Motion) -> tuple[list[flo
     return [t - s for s, t in spans], holds
 
 
-def _matched_noise(spans: list[float], holds: list[Hold], sensor: Sensor, trusted: float) -> float:
-    """The noise under which the readings stray by their own deviation within the `trusted` time."""
-    count = max(round(trusted / spans[0]), 1)
-    scaled, strays = sensor.C / sensor.noise[:, None], []
-    for first in range(0, len(holds), count):
-        spread: Any = 0 * holds[0].gramian
+def _spreads(spans: list[float], holds: list[Hold], duration: float) -> Tensor:
+    """The covariances `(S, n, n)` that unit noise builds up within `duration`, along the plan."""
+    count, spreads = max(round(duration / spans[0]), 1), []
+    for first in range(0, max(len(holds) - count, 0) + 1, count):
+        spread = 0 * holds[0].gramian
         for hold in holds[first : first + count]:
-            spread = hold.transition @ spread @ hold.transition.mT + hold.gramian
-        variances = (scaled @ spread.cpu() @ scaled.mT).diagonal(dim1=-2, dim2=-1).flatten()
-        strays.append(variances[variances > 0].log())
-    logs = torch.cat(strays)
+            spread = predicted(spread, hold, 1.0)
+        spreads.append(spread.cpu().reshape(-1, *spread.shape[-2:]))
+    return torch.cat(spreads)
+
+
+def _matched_noise(spreads: Tensor, sensor: Sensor) -> float:
+    """The noise under which those spreads are typically as wide as the sensor's own."""
+    scaled = sensor.C / sensor.noise[:, None]
+    variances = (scaled @ spreads @ scaled.mT).diagonal(dim1=-2, dim2=-1)
+    logs = variances[variances > 1e-12 * variances.max()].log()
     return math.exp(-logs.mean() / 2) if len(logs) else 1.0

@@ -90,6 +90,10 @@ class Tracker(Stored):
         spacings: For some states, an error that is large enough to matter.
     """
 
+    jitter: Tensor | None = (
+        None  # how far estimates of the states stray, if they come from a filter
+    )
+
     def __init__(self, motion: Motion, settling: float | None, spacings: dict[int, float]) -> None:
         self.motion, self.settling, self.spacings = motion, settling, spacings
         self._schedules: list[Schedule] = []
@@ -224,6 +228,8 @@ class Tracker(Stored):
         errors = _ORDINARY_ERROR * (states.amax(0) - states.amin(0)).flatten(0, -2).amax(0).cpu()
         for state, spacing in self.spacings.items():
             errors[state] = spacing
+        if self.jitter is not None:
+            errors = errors.maximum(self.jitter)
         usual = inputs.flatten(0, -2).mean(0)  # such as the thrust that carries a drone
 
         def saturates(K: Tensor) -> bool:
