@@ -10,7 +10,7 @@ from experiments.plants.textbook import Trip
 
 
 class Ipopt:
-    """One trip's problem with held inputs, built once and solved from any start."""
+    """One trip's problem with held inputs, built once and solved between any ends."""
 
     def __init__(self, trip: Trip, holds: int = 60) -> None:
         import casadi as ca
@@ -40,12 +40,12 @@ class Ipopt:
         quiet = {"ipopt": options, "print_time": False, "show_eval_warnings": False}
         self.solver = ca.nlpsol("trip", "ipopt", problem, quiet)
 
-    def energy(self, start: Any, goal: Any = None, guesses: int = 1) -> float:
-        """The least from several guesses: a straight line of states, and random bends of it."""
+    def energy(self, start: Any, goal: Any, guesses: int = 1) -> float:
+        """The least from a straight line of states and random bends of it, or else infinity."""
         trip, holds, rng = self.trip, self.holds, np.random.default_rng(0)
         n, m, given = len(start), len(trip.input_sizes), trip.given
         end = np.array(start, float)
-        end[given] = [trip.goal[state] for state in given] if goal is None else goal
+        end[given] = goal
         sides = []
         for side, far in enumerate([-np.inf, np.inf]):
             x = np.full((holds + 1, n), trip.states[side] if trip.states else far, float)

@@ -28,7 +28,7 @@ class Trip:
     Attributes:
         goal: None leaves a state free.
         inputs, states: The lower and the upper bounds, if there are any.
-        scatter: The deviation of the starts of a crowd.
+        scatter: The deviation of the starts and of the goals of a crowd.
     """
 
     f: Callable[..., list]
@@ -46,46 +46,55 @@ class Trip:
     def given(self) -> list[int]:
         return [state for state, value in enumerate(self.goal) if value is not None]
 
-    def crowd(self, count: int) -> np.ndarray:
-        """Starts, of which the first is the trip's own."""
-        noise = np.random.default_rng(0).standard_normal((count, len(self.start))).clip(-2, 2)
-        noise[0] = 0
-        return np.add(self.start, noise * padded(self.scatter, len(self.start)))
+    @property
+    def trim_energy(self) -> float:
+        """What it costs to hold the plant still, as in hovering."""
+        return self.horizon * float(np.sum(np.square(self.trim * np.ones(len(self.input_sizes)))))
 
-    def steer(self, starts: np.ndarray) -> ts.Trajectory:
+    def crowd(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Starts, and a goal for each in the given states. The first pair is the trip's own."""
+        n = len(self.start)
+        noise = np.random.default_rng(0).standard_normal((count, 2, n)).clip(-2, 2)
+        noise[0] = 0
+        ends = [self.start, [each or 0 for each in self.goal]] + noise * padded(self.scatter, n)
+        ends = ends.clip(*self.states) if self.states else ends
+        return ends[:, 0], ends[:, 1, self.given]
+
+    def steer(self, count: int = 1) -> ts.Trajectory:
+        """Plan a crowd of this size."""
+
         def f(t: torch.Tensor, x: torch.Tensor, u: torch.Tensor) -> torch.Tensor:
             return torch.stack(self.f(torch, t, x.unbind(-1), u.unbind(-1)), -1)
 
         system = ts.NonlinearSystem(f, len(self.start), len(self.input_sizes), self.horizon)
-        goals = np.tile([float(each) for each in self.goal if each is not None], (len(starts), 1))
+        starts, goals = self.crowd(count)
         limits: list[Any] = [InputBounds(*self.inputs)] if self.inputs else []
         limits += [Bounds(*self.states)] if self.states else []
-        return ts.steer(starts, ts.Marginal(goals, self.given), system, constraints=limits, times=1)
+        target = ts.Marginal(ts.Paired(goals), self.given)
+        return ts.steer(starts, target, system, constraints=limits, times=1)
 
-    def in_other_units(self) -> tuple[Trip, float]:
-        """The trip with other units for each state, the inputs and time, and its energy's unit."""
-        scales = np.resize([1e3, 1e-2, 57.3, 0.1, 1e2], len(self.start))
-        effort, clock, sized = 1e-2, 60.0, partial(np.multiply, scales)
+    def in_units(self, states: Any = 1.0, inputs: Any = 1.0, clock: float = 1.0) -> Trip:
+        """The trip with each state, each input and the time multiplied by these factors."""
+        states, inputs = states * np.ones(len(self.start)), inputs * np.ones(len(self.input_sizes))
 
         def f(M: Any, t: Any, x: list, u: list) -> list:
-            x = [each / scale for each, scale in zip(x, scales.tolist(), strict=True)]
-            slopes = self.f(
-                M, t / clock if self.reads_time else t, x, [each / effort for each in u]
-            )
-            return [
-                each * (scale / clock) for each, scale in zip(slopes, scales.tolist(), strict=True)
-            ]
+            x = [each / factor for each, factor in zip(x, states.tolist(), strict=True)]
+            u = [each / factor for each, factor in zip(u, inputs.tolist(), strict=True)]
+            slopes = self.f(M, t / clock if self.reads_time else t, x, u)
+            return [each * k for each, k in zip(slopes, (states / clock).tolist(), strict=True)]
 
-        other = replace(
+        return replace(
             self,
             f=f,
             horizon=self.horizon * clock,
-            start=sized(self.start),
-            goal=[each and each * scale for each, scale in zip(self.goal, scales, strict=True)],
-            inputs=self.inputs and [np.multiply(side, effort) for side in self.inputs],
-            states=self.states and [sized(side) for side in self.states],
+            start=states * self.start,
+            goal=[each and each * factor for each, factor in zip(self.goal, states, strict=True)],
+            input_sizes=inputs * self.input_sizes,
+            scatter=states * padded(self.scatter, len(states)),
+            trim=inputs * self.trim,
+            inputs=self.inputs and [inputs * side for side in self.inputs],
+            states=self.states and [states * side for side in self.states],
         )
-        return other, effort**2 * clock
 
 
 def padded(values: Sequence[float], count: int) -> list[float]:
@@ -196,6 +205,7 @@ def _flight(f: Callable, sizes: list[float], trim: Any) -> Trip:
     return Trip(f, 4, [0] * 12, padded([3, 2, 1], 12), sizes, [0.5] * 3, trim)
 
 
+_HOVER = 0.486 * G / 2  # of each rotor of the planar quadrotor
 _CAR = {"input_sizes": [1, 0.3], "scatter": [0.5, 0.3, 0.1], "inputs": within(2, 0.6)}
 # The problems on which the solver was developed.
 DEVELOPED = {
@@ -207,13 +217,13 @@ DEVELOPED = {
         partial(quadrotor, 0.03, (1.4e-5, 1.4e-5, 2.2e-5)), [0.1, *[3e-5] * 3], [0.03 * G, 0, 0, 0]
     ),
     "planar quadrotor": Trip(
-        planar_quadrotor, 3, [0] * 6, padded([4, 2], 6), [0.3, 0.3], [0.5, 0.5], 2.384, (0, 5)
+        planar_quadrotor, 3, [0] * 6, padded([4, 2], 6), [0.3, 0.3], [0.5, 0.5], _HOVER, (0, 5)
     ),
     "weak cart-pole": Trip(
         cart_pole, 5, [0] * 4, [0, pi, 0, 0], [3], [0.1, 0.1], 0,
         within(5), within(1, inf, inf, inf)
     ),
-    "rotor speeds": _flight(rotor_speeds, [30] * 4, 618.5),
+    "rotor speeds": _flight(rotor_speeds, [30] * 4, (0.468 * G / 4 / 3e-6) ** 0.5),
     "trailer": Trip(trailer, 30, [0] * 4, [0, 3, 0, 0], **_CAR),
     "Dubins aircraft": Trip(
         dubins_aircraft, 30, [0] * 4, [100, 200, 40, pi], [0.3, 0.1], [10, 10, 5, 0.1], 0,
@@ -263,7 +273,7 @@ def tidal_boat(M, t, x, u):
     return [u[0] * M.cos(x[2]) + current, u[0] * M.sin(x[2]), u[1]]
 
 
-# These were written after the solver was finished. The results give their first outcome.
+# These were written after the solver's design was fixed. The results also give their first outcome.
 HELD_OUT = {
     "driven car": Trip(
         driven_car, 15, [0] * 5, [6, -5, pi / 2, 0, 0], [0.5, 0.3], [0.4, 0.4, 0.1], 0,
@@ -283,7 +293,7 @@ HELD_OUT = {
         ([500, -100], [3000, 100]), ([-inf, 0, *[-inf] * 4], [inf] * 6),
     ),
     "quadrotor flip": Trip(
-        planar_quadrotor, 2, [0] * 6, padded([0, 0, 2 * pi], 6), [1, 1], [0.2, 0.2], 2.384, (0, 6)
+        planar_quadrotor, 2, [0] * 6, padded([0, 0, 2 * pi], 6), [1, 1], [0.2, 0.2], _HOVER, (0, 6)
     ),
     "boat in a tide": Trip(
         tidal_boat, 15, [0] * 3, [0, 10, None], [1, 0.3], [0.5, 0.5, 0.2], 0, ([0, -1], [1.5, 1]),
