@@ -33,30 +33,30 @@ def double(*rows):
 @pytest.mark.parametrize("name", IPOPT)
 def test_a_vehicle_arrives_with_no_hints_as_cheaply_as_by_ipopt(name):
     trip = DEVELOPED[name]
-    path = trip.steer(trip.crowd(1))
+    path = trip.steer()
     assert (path.converged, path.feasible, path.local_optimum) == (True, True, True)
     x, energy = references.replay(
         lambda t, x, u: np.stack(trip.f(np, t, x.T, u.T), 1), path, tolerance=1e-8
     )
     np.testing.assert_allclose(x[0], trip.goal, atol=1e-2)
     assert energy == pytest.approx(path.energy.item(), rel=1e-5)
-    assert energy < 1.05 * IPOPT[name]
+    assert energy - trip.trim_energy < 1.05 * (IPOPT[name] - trip.trim_energy)
     if trip.inputs:
         u = np.concatenate([path.control(t) for t in np.linspace(0, trip.horizon, 200)])
         assert ((u >= trip.inputs[0]) & (u <= trip.inputs[1])).all()
 
 
 def test_other_units_give_the_same_energy():
-    trip, unit = DEVELOPED["planar quadrotor"].in_other_units()
-    path = trip.steer(trip.crowd(1))
+    states, unit = np.array([1e3, 1e-2, 57.3, 0.1, 1e2, 1e3]), 1e-2**2 * 60
+    trip = DEVELOPED["planar quadrotor"].in_units(states, inputs=1e-2, clock=60.0)
+    path = trip.steer()
     assert path.converged
     assert path.energy.item() / unit == pytest.approx(IPOPT["planar quadrotor"], rel=5e-3)
 
 
 def test_a_crowd_that_follows_its_scouts_spends_what_each_would_alone():
     trip = DEVELOPED["unicycle"]
-    starts = trip.crowd(60)
-    crowd, few = trip.steer(starts), trip.steer(starts[:6])
+    crowd, few = trip.steer(60), trip.steer(6)
     assert crowd.local_optimum
     assert (references.energies(crowd)[:6] < 1.01 * references.energies(few)).all()
 
@@ -109,7 +109,7 @@ def test_a_bound_on_a_state_holds_between_the_knots():
 
 
 def test_a_lander_may_end_on_its_floor():
-    path = HELD_OUT["lander"].steer(HELD_OUT["lander"].crowd(1))
+    path = HELD_OUT["lander"].steer()
     assert (path.converged, path.feasible) == (True, True)
     assert 0 <= path.final[0, 1] < 1e-3
 
@@ -182,9 +182,10 @@ def test_a_bad_preset_is_refused(make, message):
         make()
 
 
-def test_a_time_that_is_read_as_a_number_is_not_missed():
+@pytest.mark.parametrize("read", [torch.full_like, lambda x, t: t], ids=["number", "tensor"])
+def test_a_time_that_is_read_is_not_missed(read):
     def f(t, x, u):
-        return u * (1 + 0.9 * torch.sin(2 * math.pi * torch.full_like(x, t)))
+        return u * (1 + 0.9 * torch.sin(2 * math.pi * read(x, t)))
 
     path = ts.steer(double([0]), double([1]), ts.NonlinearSystem(f, 1, 1), times=1)
     assert path.energy.item() == pytest.approx(1 / (1 + 0.9**2 / 2), rel=5e-3)
@@ -206,6 +207,65 @@ def test_a_straight_guess_does_not_stay_on_a_saddle():
 
     plant = ts.NonlinearSystem(f, 2, 2, 4.0, guess=lambda t, start, goal: start.lerp(goal, t / 4))
     assert ts.steer(double([0, 0]), double([5, 0]), plant, times=1).energy < 5**2 / 4 / 2
+
+
+def test_a_norm_that_is_written_with_a_root_has_a_gradient_at_rest():
+    plant = ts.NonlinearSystem(lambda t, x, u: u - (x * x).sqrt() * x, 1, 1, knots=1)
+    start = double([0]).requires_grad_()
+    (slope,) = torch.autograd.grad(ts.steer(start, double([1e-3]), plant, times=1).energy, start)
+    assert slope.item() == pytest.approx(-2e-3, rel=1e-2)  # So slowly, the drag is negligible.
+
+
+def test_a_gradient_in_large_units_is_the_closed_form():
+    def f(t, x, u):
+        return torch.stack([x[..., 1], u[..., 0] / 1e8], -1)
+
+    start = double([2000, 0]).requires_grad_()
+    path = ts.steer(start, double([0, 0]), ts.NonlinearSystem(f, 2, 1, 25, knots=1), times=1)
+    (slope,) = torch.autograd.grad(path.energy, start)
+    assert slope[0, 0].item() == pytest.approx(24 * 2000 * 1e16 / 25**3, rel=1e-4)
+
+
+@pytest.mark.parametrize("rules", [[], [InputBounds(2, 9)]])
+def test_f_may_be_undefined_at_no_input(rules):
+    plant = ts.NonlinearSystem(lambda t, x, u: (u - len(rules)).log(), 1, 1, knots=1)
+    path = ts.steer(double([0]), double([1]), plant, constraints=rules, times=1)
+    assert path.converged
+    assert path.energy.item() == pytest.approx((math.e + len(rules)) ** 2, rel=1e-3)
+
+
+def test_an_empty_tank_is_filled_although_its_outflow_has_no_slope():
+    plant = ts.NonlinearSystem(lambda t, x, u: u - x.sqrt() / 10, 1, 1, knots=2)
+    path = ts.steer(double([0]), double([1]), plant, constraints=[InputBounds(0, 3)], times=1)
+    assert path.converged
+    assert path.energy.item() == pytest.approx((1 + 2 / 30) ** 2, rel=5e-3)
+
+
+def test_a_replay_that_cannot_be_integrated_gives_advice_for_this_kind_of_plant(monkeypatch):
+    monkeypatch.setattr("torchslice.control.integration._MOST_STRIDES", 2)
+    with pytest.raises(ValueError, match="stabilizing feedback into f"):
+        ts.steer(double([0]), double([1]), ts.NonlinearSystem(lambda t, x, u: u, 1, 1, knots=1))
+
+
+def test_a_guess_that_fails_is_told_which_states_the_goals_hold():
+    plant = ts.NonlinearSystem.unicycle(guess=lambda t, starts, goals: starts.lerp(goals, t))
+    with pytest.raises(ValueError, match=r"goals \(1, 2\), which hold the states \[0, 1\]"):
+        ts.steer(double([0, 0, 0]), ts.Marginal(double([1, 1]), [0, 1]), plant)
+
+
+def test_a_feedback_does_not_steer_by_an_angle_because_thrust_is_in_newtons():
+    def f(t, x, u):
+        lift = u[..., :1] / 9000 * torch.cat([u[..., 1:].sin(), u[..., 1:].cos()], -1)
+        return torch.cat([x[..., 2:], lift - double(0, 1.62)], -1)
+
+    start, rules = double([-800, 1500, 30, -40]), [InputBounds([4500, -1], [45000, 1])]
+    plant = ts.NonlinearSystem(f, 4, 2, 60, knots=6)
+    path = ts.steer(start, 0 * start, plant, constraints=rules, times=1)
+    policy, x = path.policy(tracking=None), start + double(5, 5, 0, 0)
+    for t in range(60):
+        u = policy(t, x, step=1.0)
+        x = x + f(t, x + f(t, x, u) / 2, u)
+    assert x.abs().max() < 1
 
 
 def test_a_bounded_angle_goes_the_long_way_round():

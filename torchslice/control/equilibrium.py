@@ -3,12 +3,15 @@
 An equilibrium is a state and a constant input with x⁺(x, u) = x, where x⁺ is the state after one
 step. Some states are given. Gauss–Newton finds the others and the input, and where there are many
 solutions its least-norm steps end at one that is near the first guess.
+
+Before there is a plan, no step is known and the states may be no equilibrium. `holding_inputs` then
+finds the trim: the least u that minimizes |f(x, u)| at a given x.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
@@ -16,10 +19,13 @@ from torch import Tensor
 from torchslice.control.linalg import each_times
 from torchslice.control.lqr import least_energy_gain
 from torchslice.control.motion import Motion
+from torchslice.control.nonlinear.linearization import row_jacobians
 from torchslice.control.system import System
 from torchslice.control.tracking.reference import Reference
 
 _ITERATIONS = 8  # one solves a linear plant, and the rest are for a nonlinear one
+# A trim may be many powers of ten from its first guess, and a step may only halve the distance.
+_TRIM_ITERATIONS = 40
 
 
 def equilibrium(reference: Reference, x: Tensor, u: Tensor, units: Tensor) -> tuple[Tensor, Tensor]:
@@ -42,6 +48,19 @@ def equilibrium(reference: Reference, x: Tensor, u: Tensor, units: Tensor) -> tu
         change = each_times(gain, (x - following) / units)
         x, u = x + change[..., :n] * units, u + change[..., n:] / root
     return x, u
+
+
+def holding_inputs(f: Callable[[Tensor, Tensor], Tensor], x: Tensor, idle: Tensor) -> Tensor:
+    """Each row's trim, roughly, or its `idle` input if that holds it no worse."""
+    u = idle + 0.5  # At 0, a rotor's thrust has no slope.
+    for _ in range(_TRIM_ITERATIONS):
+        value, _, B = row_jacobians(f, x, u)
+        wanted = B @ u[..., None] - value[..., None]
+        u, before = (torch.linalg.pinv(B, rtol=1e-10) @ wanted)[..., 0].nan_to_num(0, 0, 0), u
+        # Only a typical trim is wanted, so it is enough that most rows have settled.
+        if ((u - before).norm(dim=-1) <= 1e-3 * u.norm(dim=-1) + 1e-12).double().mean() > 0.7:
+            break
+    return u.where(f(x, u).norm(dim=-1, keepdim=True) < f(x, idle).norm(dim=-1, keepdim=True), idle)
 
 
 class HeldMotion(Motion):

@@ -117,6 +117,14 @@ class TrajectorySolver:
         """The law `(t, x, step)` that brings strayed particles to a motion's boundary values."""
         return with_feedforward(motion, self.system.correction)
 
+    def input_weights(self, motion: Motion) -> Tensor | None:
+        """The weights `(m,)` of the squared inputs in a feedback's cost, or None for 1.
+
+        By energy alone, a radian of a nozzle's angle costs as little as a newton of thrust. A
+        linear feedback would then turn it far beyond where the linearization holds.
+        """
+        return None
+
     def reference(self, motion: Motion, step: float) -> Reference:
         """The plant along a motion, under inputs that are held for `step`."""
         return Reference(motion, step)

@@ -43,6 +43,7 @@ class NonlinearSnapshot(Stored, System):
     guess: Guess | None = None
     limits: Limits | None = None  # that its solver keeps
     _needs_device_time = False
+    _maps_time = True
     _reads_time: bool | None = None
 
     def __init__(self, system: NonlinearSystem, horizon: float) -> None:
@@ -69,6 +70,19 @@ class NonlinearSnapshot(Stored, System):
         if isinstance(value, Tensor) and value.shape == x.shape and value.dtype == x.dtype:
             return value
         return returned(value, x.shape, "f(t, x, u)")
+
+    def velocities(self, times: Sequence[float], x: Tensor, u: Tensor) -> Tensor:
+        """For states `(R, K, n)` at K times: in one call, unless f needs t as a plain number."""
+        if self._maps_time:
+            t = send(torch.tensor(times, dtype=torch.float64, device="cpu"), x.device)
+            # Whatever stops vmap, such as a branch on t, the loop serves, and it names real faults.
+            with suppress(Exception):
+                value = torch.vmap(self._function, (0, 1, 1), 1)(t, x, u)
+                if value.shape == x.shape and value.dtype == x.dtype:
+                    return value.contiguous()
+            self._maps_time = False
+        pieces = zip(times, x.unbind(1), u.unbind(1), strict=True)
+        return torch.stack([self.velocity(*each) for each in pieces], 1)
 
     def reads_time(self, x: Tensor, u: Tensor) -> bool:
         """Whether f looks at t. If it does not, one call can serve all the pieces of a path."""
@@ -134,11 +148,13 @@ class NonlinearSystem(Stored, nn.Module, System):
         inputs: m.
         horizon: T.
         knots: How many linear pieces the input has, between any two keyframes. By default there
-            are 12, and more for a plant that is fast, or if twice as many save 2 % of the energy.
+            are 12, and more for a plant that is fast, or if that saves energy. By default they are
+            also shortest where the input bends most; a number makes them even.
         angles: The states that are equal modulo 2π. A plan reaches their goals by whichever way
             round is cheaper, and a policy takes them in any range.
         guess: A path to search from, ahead of the solver's own guesses. `guess(t, starts,
             goals)` returns the states `(N, n)` at time t, or the states and inputs side by side.
+            `goals` holds the states that the keyframe being planned gives, and no others.
     """
 
     angles: tuple[int, ...] = ()

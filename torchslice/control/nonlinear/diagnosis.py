@@ -1,9 +1,9 @@
 """Why a particle of a nonlinear plant did not arrive.
 
 Either the search closed the defects, and the replay of its input strayed: then the plant magnifies
-errors, or f is too rough to integrate. Or the defects stayed open: then f is NaN on the way, no
-input acts on some state, or the search found none that moves it far enough. The evidence is the
-defects, and the Jacobians of the boundary values along the best path that was found.
+errors, or the search has used the error of its own integration. Or the defects stayed open: then f
+is NaN on the way, no input acts on some state, or the search found none that moves it far enough.
+The evidence is the defects, and the Jacobians of the boundary values along the best path found.
 """
 
 from __future__ import annotations
@@ -49,9 +49,11 @@ def why_missed(motion: ShootingMotion, row: int) -> str:
                 "stabilizing feedback into f"
             )
         return (
-            "An input was found, but a finer integration of it ends elsewhere. That happens where "
-            "f jumps, or grows without bound, as the tangent of a steering angle does. Limit the "
-            "inputs, smooth f, or give the NonlinearSystem more knots"
+            "The search met the goals only on its own steps of integration, and finer steps end "
+            "elsewhere. Either the goals are out of the plant's reach, or on the way f is stiff, "
+            "jumps, or grows without bound, as the tangent of a steering angle does. If they are "
+            "in reach, keep the path from there with InputBounds or Bounds, or give the "
+            "NonlinearSystem more knots"
         )
     gaps = (program.weights * defects.square()).sum(0)
     worst, given = int(gaps.argmax()), [k for each in shooting.conditions for k in each.states]

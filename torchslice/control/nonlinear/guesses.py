@@ -41,11 +41,17 @@ def straight(shooting: Shooting, starts: Tensor, values: Tensor) -> Tensor:
 def users_guess(shooting: Shooting, starts: Tensor, values: Tensor) -> Tensor:
     """The nodes that the system's own `guess` gives. With states alone, the input is at trim."""
     n, trim = starts.shape[-1], shooting.scales.trim.expand(len(starts), -1)
-    goals, nodes = values[:, -len(shooting.conditions[-1].states) :], []
+    given = shooting.conditions[-1].states
+    goals, nodes = values[:, -len(given) :], []
     for t in shooting.knots:
-        row = shooting.system.guess(
-            torch.tensor(t, dtype=torch.float64, device="cpu"), starts, goals
-        )
+        time = torch.tensor(t, dtype=torch.float64, device="cpu")
+        try:
+            row = shooting.system.guess(time, starts, goals)
+        except (RuntimeError, IndexError, TypeError) as error:
+            raise ValueError(
+                f"guess(t, starts, goals) failed on starts {tuple(starts.shape)} and goals "
+                f"{tuple(goals.shape)}, which hold the states {list(given)}: {error}"
+            ) from error
         has_inputs = isinstance(row, Tensor) and row.shape[-1:] == (n + trim.shape[1],)
         shape = len(starts), n + has_inputs * trim.shape[1]
         row = returned(row, shape, "guess(t, starts, goals)").detach().to(starts)

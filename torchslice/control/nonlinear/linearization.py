@@ -45,7 +45,7 @@ def row_jacobians(
     """The value `(..., n)` of a function that treats each row by itself, and ∂/∂x and ∂/∂u.
 
     Every row is repeated for each of its outputs, so that one backward pass gives them all. A slope
-    that is NaN counts as 0, as suits a norm that is written with a square root, at 0.
+    that is NaN or infinite counts as 0, so that a search can leave the 0 of a square root.
     """
     n = x.shape[-1]
     with differentiating():
@@ -56,7 +56,7 @@ def row_jacobians(
             slopes = torch.autograd.grad(values, copies, seeds, materialize_grads=True)
         else:
             slopes = tuple(map(torch.zeros_like, copies))
-    A, B = (each.nan_to_num(0).view(n, *x.shape[:-1], -1).movedim(0, -2) for each in slopes)
+    A, B = (each.nan_to_num(0, 0, 0).view(n, *x.shape[:-1], -1).movedim(0, -2) for each in slopes)
     return values.detach()[: len(values) // n].view(x.shape), A, B
 
 

@@ -5,7 +5,8 @@ and each is mended by a warm descent:
 
 - It profits from the error of the integration. The Runge–Kutta steps are halved.
 - A state passes a limit between two knots. The limit is tightened by as much.
-- The input needs corners that so few pieces cannot make. The pieces are halved.
+- The input needs corners that so few pieces cannot make. The knots move toward them, until every
+  piece has the same error (de Boor's equidistribution), and their number is doubled.
 """
 
 from __future__ import annotations
@@ -16,7 +17,7 @@ from torch import Tensor
 
 from torchslice.control.nonlinear.guesses import resampled
 from torchslice.control.nonlinear.multistart import search_near
-from torchslice.control.nonlinear.program import Program, each_row, total
+from torchslice.control.nonlinear.program import Program, each_row
 from torchslice.control.nonlinear.sqp import NEAR, WARM, Found, descend
 from torchslice.control.nonlinear.transcription import Shooting
 
@@ -28,13 +29,21 @@ _COARSE = 3e-5
 # The steps are halved until there are this many on a piece, and this many in all. A solution that
 # needs more is running toward a singularity of f, and would take any number.
 _MOST_SUBSTEPS, _ENOUGH_STEPS = 16, 128
-# The share of the energy that twice as many pieces must save, to be worth twice the time.
-_WORTHWHILE = 0.02
+# Shares of the energy at stake. Moved knots must save the first, to be worth their uneven steps,
+# and twice as many the second, to be worth twice the time. After a change that saved the third, the
+# next is likely to save enough.
+_MOVED, _WORTHWHILE, _PAID = 0.003, 0.02, 0.05
 _TRIAL = 24  # the steps in which they must show it; a gain that takes more is seldom large
-# They are not even tried for an input whose corners hold less than this share of its energy.
+# Otherwise more pieces are tried only if the input's corners hold over this share of the stake.
 _SMOOTH = 2e-3
-# Nor are they tried for a row that has not arrived, unless its violation is below this.
+# Or for a row that has not arrived, if its violation is below this.
 _NEARLY = 1e-2
+# The density of the knots is this power of the input's squared second derivative. A fifth would be
+# best for a known curve, but a coarse mesh blunts the corners that it should find.
+_POWER = 1 / 3
+# This share of the knots stays even. Less would leave pieces so long that they need many steps.
+_EVEN = 0.2
+_STILL = 1e-2  # An input that varies by less than this share of its size attracts few knots.
 
 
 @torch.no_grad()
@@ -60,28 +69,58 @@ def settle(program: Program, starts: Tensor, values: Tensor, found: Found) -> Pr
 
 @torch.no_grad()
 def adapt(program: Program, starts: Tensor, values: Tensor, found: Found) -> tuple[Program, Found]:
-    """Halve the pieces of a settled solution, while that saves energy or lets more rows arrive."""
-    while 2 * max(program.shooting.pieces) <= MOST_PIECES and _may_gain(program, found):
-        finer, nodes, multipliers = _halved(program, found)
-        arrived = found.costs.isfinite()
-        softness = torch.full_like(found.costs, WARM).where(arrived, NEAR)
-        other = descend(
-            finer, nodes, softness, multipliers.where(each_row(arrived), 0), iterations=_TRIAL
-        )
-        # Settling can hardly lower the energy, so it is spared a mesh that has already lost.
-        if not _is_better(other, found):
+    """Move the knots of a settled solution, then double them while that is worthwhile."""
+    if not _may_refine(program.shooting):
+        return program, found
+    before = found.costs
+    if before.isfinite().any():
+        program, found = _if_better(program, starts, values, found, 1) or (program, found)
+    is_rough = _is_rough(program, found)
+    while 2 * max(program.shooting.pieces) <= MOST_PIECES and _may_refine(program.shooting):
+        has_paid = _saves(program, found.costs, before, _PAID)
+        may_arrive = (found.violations[found.costs.isinf()] < _NEARLY).any()
+        if not (is_rough or has_paid or may_arrive):
             break
-        finer = settle(finer, starts, values, other)
-        if not _is_better(other, found):
+        if (better := _if_better(program, starts, values, found, 2)) is None:
             break
-        program, found = finer, other
+        before, is_rough = found.costs, False
+        program, found = better
     return program, found
 
 
-def _is_better(new: Found, old: Found) -> bool:
-    arrived = old.costs.isfinite()
-    saves = new.costs[arrived].sum() < (1 - _WORTHWHILE) * old.costs[arrived].sum()
-    return bool(saves | (new.costs.isfinite().sum() > arrived.sum()))
+def _saves(program: Program, new: Tensor, old: Tensor, share: float) -> bool:
+    """Whether the rows that had arrived spend less, by this share of what is at stake."""
+    new, old = new[old.isfinite()], old[old.isfinite()]
+    return bool(new.sum() < old.sum() - share * program.stake(old).sum())
+
+
+def _if_better(
+    program: Program, starts: Tensor, values: Tensor, found: Found, factor: int
+) -> tuple[Program, Found] | None:
+    """The solution on `factor` times as many pieces, if more rows arrive or it saves energy."""
+    arrived, old = found.costs.isfinite(), program.shooting
+
+    def is_better(new: Found) -> bool:
+        saves = _saves(program, new.costs, found.costs, _WORTHWHILE if factor > 1 else _MOVED)
+        return saves or bool(new.costs.isfinite().sum() > arrived.sum())
+
+    pieces, substeps = [factor * each for each in old.pieces], max(old.substeps // factor, 1)
+    spacing = _equidistributed(program, found.nodes[arrived]) if arrived.any() else old.knots
+    shooting = Shooting(old.system, old.conditions, pieces, substeps, spacing).scaled(old.scales)
+    new = Program(shooting, program.limits)
+    multipliers = resampled(found.multipliers, old.knots[1:], shooting.knots[1:])
+    other = descend(
+        new,
+        _nodes_on(new, old, found.nodes),
+        torch.full_like(found.costs, WARM).where(arrived, NEAR),
+        multipliers.where(each_row(arrived), 0),
+        iterations=_TRIAL,
+    )
+    # Settling can hardly lower the energy, so it is spared a mesh that has already lost.
+    if not is_better(other):
+        return None
+    new = settle(new, starts, values, other)
+    return (new, other) if is_better(other) else None
 
 
 def _may_refine(shooting: Shooting) -> bool:
@@ -114,27 +153,49 @@ def _keep_limits_between_knots(program: Program, found: Found) -> None:
         _descend_again(Program(shooting, limits), found, rows)
 
 
-def _may_gain(program: Program, found: Found) -> bool:
-    if not _may_refine(program.shooting):
-        return False
+def _is_rough(program: Program, found: Found) -> bool:
+    """Whether the input has corners, or may need some to lean on a limit of a state."""
     arrived = found.costs.isfinite()
-    if (found.violations[~arrived] < _NEARLY).any() or (program.limits_states and arrived.any()):
+    if program.limits_states and arrived.any():
         return True
-    # Linear interpolation misses a curve by h (Δ²u)²/120 in squared norm, on a piece of length h.
-    bends = found.nodes[arrived][..., program.n :].diff(2, 1)
-    lengths = program.durations[1:].minimum(program.durations[:-1])
-    return bool(total(lengths * bends.square()).sum() / 120 > _SMOOTH * found.costs[arrived].sum())
+    # Linear interpolation misses a curve by h⁵ ü² / 120 in squared norm, on a piece of length h.
+    errors = _bends(program, found.nodes[arrived]) * program.durations**5 / 120
+    return bool(errors.sum() > _SMOOTH * program.stake(found.costs[arrived]).sum())
 
 
-def _halved(program: Program, found: Found) -> tuple[Program, Tensor, Tensor]:
-    """The same paths and multipliers on twice as many pieces."""
-    old, n = program.shooting, program.n
-    pieces, substeps = [2 * each for each in old.pieces], max(old.substeps // 2, 1)
-    new = Shooting(old.system, old.conditions, pieces, substeps).scaled(old.scales)
-    nodes = resampled(found.nodes, old.knots, new.knots)
-    # The old piece that holds each new one. The piece between two legs stays whole.
-    parents = np.repeat(np.arange(len(old.knots) - 1), 1 + (np.diff(old.knots) > 0))
-    first_halves = np.flatnonzero(np.diff(parents) == 0)
-    # A new knot goes where the dynamics lead, and not on the chord.
-    nodes[:, first_halves + 1, :n] += new.defects(nodes)[:, first_halves].nan_to_num(0, 0, 0)
-    return Program(new, program.limits), nodes, found.multipliers[:, parents]
+def _bends(program: Program, nodes: Tensor) -> Tensor:
+    """The squared second derivative of each input on each piece, `(R, K, m)`."""
+    lengths, inputs = program.durations, nodes[..., program.n :]
+    # There is none across the piece between two legs, which takes no time.
+    seconds = 2 * (inputs.diff(dim=1) / lengths).diff(dim=1) / (lengths[1:] + lengths[:-1])
+    squares = torch.nn.functional.pad(seconds.square().nan_to_num(0, 0), (0, 0, 1, 1))
+    return squares[:, 1:].maximum(squares[:, :-1])
+
+
+def _equidistributed(program: Program, nodes: Tensor) -> list[float]:
+    """Times between which the inputs would be equally hard to interpolate.
+
+    Each input counts by its own range, since a torque that costs little may decide the path.
+    """
+    inputs, knots = nodes[..., program.n :], np.array(program.shooting.knots)
+    ranges = inputs.amax(1, True) - inputs.amin(1, True)
+    ranges = ranges + _STILL * program.shooting.scales.sizes[program.n :]
+    bends = (_bends(program, nodes) / ranges.square()).sum(-1).mean(0)
+    shares = bends.cpu().numpy() ** _POWER * np.diff(knots) + 1e-300
+    shares = (1 - _EVEN) * shares / shares.sum() + _EVEN * np.diff(knots) / np.ptp(knots)
+    ranks = np.r_[0, shares.cumsum()]
+    return np.interp(np.linspace(0, ranks[-1], 8 * len(knots)), ranks, knots).tolist()
+
+
+def _nodes_on(new: Program, old: Shooting, nodes: Tensor) -> Tensor:
+    """The same paths at other knots. The states go where the dynamics lead, and not on a chord."""
+    fine, n = old.refined(-(-4 // old.substeps)), new.n
+    states = torch.stack(fine.within_pieces(nodes), 2)
+    # A piece's defect is spread along it.
+    shares = torch.linspace(0, 1, fine.substeps + 1).to(nodes)[1:, None]
+    states = states - shares * (states[:, :, -1:] - nodes[:, 1:, None, :n])
+    states = states[:, np.flatnonzero(np.diff(old.knots))].flatten(1, 2)
+    states = torch.cat([nodes[:, :1, :n], states], 1).nan_to_num(0, 0, 0)
+    chords = resampled(nodes, old.knots, new.shooting.knots)
+    states = resampled(states, fine.times.tolist(), new.shooting.knots)
+    return torch.cat([states, chords[..., n:]], -1).where(new.free > 0, chords)

@@ -58,7 +58,7 @@ class ShootingMotion(Motion):
 
     def follow(self, times: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
         if not self._is_parallel():
-            return super().follow(times)
+            return self._replay(times)
         cuts = np.union1d(times.numpy(), np.clip(self.shooting.knots, *times[[0, -1]].tolist()))
         first, last = self._inputs_across(cuts[:-1], cuts[1:])
         # The mean of |u|² over a span on which u is linear.
@@ -67,6 +67,20 @@ class ShootingMotion(Motion):
             cuts.searchsorted(times.numpy()[1:-1]).tolist(), -1
         )
         return zip(self.states(times[1:]), (each.sum(-1) for each in parts), strict=True)
+
+    def _replay(self, times: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        """The adaptive integration, whose advice on a failure is not for a `NonlinearSystem`."""
+        try:
+            yield from super().follow(times)
+        except ValueError as error:
+            if not isinstance(error.__cause__, AssertionError):
+                raise
+            raise ValueError(
+                f"{str(error).partition(':')[0]}: under the planned input the states blow up, or f "
+                "is too steep. If the plant is unstable, shorten the horizon, or put a stabilizing "
+                "feedback into f, since that input is open loop. If f takes a root near 0, smooth "
+                "it, as in (x.abs() + 1e-4).sqrt()."
+            ) from error
 
     def _is_parallel(self) -> bool:
         """Whether all the pieces can be integrated in one call, with no gradients to record."""
@@ -86,7 +100,7 @@ class ShootingMotion(Motion):
         knots = np.array(self.shooting.knots)
         if self._knot_states is None:
             distinct, places = np.unique(knots, return_inverse=True)
-            later = (x for x, _ in super().follow(torch.from_numpy(distinct)))
+            later = (x for x, _ in self._replay(torch.from_numpy(distinct)))
             self._knot_states = torch.stack([self.starts.double(), *later])[places]
         wanted = times.numpy().clip(knots[0], knots[-1])
         pieces = knots.searchsorted(wanted, "right") - 1

@@ -4,7 +4,8 @@ The problem is not convex, so each particle keeps the cheapest of several descen
 random bends of a straight line of states, and of the path that the plant takes by itself.
 
 In a crowd only a few particles, the scouts, search so. The others start from the solutions of the
-scouts that are most like them, and need only a few steps. That is what makes a batch cheap.
+scouts that are most like them, and need only a few steps. That is what makes a batch cheap. A row
+that fails, or lands in a dear optimum, starts again from a solved neighbour (continuation).
 """
 
 from __future__ import annotations
@@ -15,6 +16,7 @@ from torch import Tensor
 from torchslice.control.nonlinear.guesses import straight, through, users_guess, waves
 from torchslice.control.nonlinear.program import Program, each_row, total
 from torchslice.control.nonlinear.sqp import NEAR, WARM, Found, descend
+from torchslice.control.nonlinear.transcription import by_knot
 
 # More scouts would find more of the local optima, for a whole multistart each. Beyond the fewest,
 # they are added until every task is within this distance of one, in units of the journey.
@@ -24,6 +26,12 @@ _FEWEST_SCOUTS, _MOST_SCOUTS, _COVERED = 6, 24, 0.6
 _DESCENTS, _FEWEST, _MOST = 96, 4, 24
 # Two guesses whose squared distance in the metric is less than this lead to the same optimum.
 _ALIKE = 0.1
+# A row weighs the solutions of so many leaders, and tries the best if it promises to save this
+# share. More leaders or a smaller share would find more cheap optima, for more wasted descents.
+_NEIGHBOURS, _PROMISING = 6, 0.01
+# Rows that have not arrived follow those that newly have, so many times at most. Only so many lead
+# at once, which bounds the table of distances.
+_CONTINUATIONS, _MOST_LEADERS = 4, 512
 # Each guess in turn: whether it follows the plant's own path, the size of its bend, its softness.
 # Neighbours bend in opposite ways, so that both ways round are tried.
 _GUESSES = [
@@ -31,6 +39,8 @@ _GUESSES = [
     *[(False, 1.0, 3e-3), (False, -1.0, 3e-3), (False, 0.7, 1e-1), (False, -0.7, 1e-1)],
 ]
 _USERS_SOFTNESS = 3e-3  # soft enough for a sketch, and stiff enough to keep its shape
+_SPARE = 0.05  # of a limit's width, by which a guess keeps clear; nearer, its first steps are short
+_LOST_CAUSE = 20  # the steps of a crowd whose scouts all failed; more would only delay the verdict
 _RUNAWAY = 30  # A plant's own path that strays so many sizes from the straight one is no guide.
 _BEND = 0.02  # of the sizes, for a user's guess; more could carry it to another optimum
 
@@ -79,6 +89,7 @@ class Crowd:
         shooting, n = program.shooting, program.n
         sizes, spans = shooting.scales.sizes[:n], shooting.scales.spans[:n]
         moves = shooting.values_at_knots(straight(shooting, starts, values) - starts[:, None])
+        # The second term is weak, and only tells apart the starts of a plant that has no spans.
         places = starts / spans, starts / (sizes + 3 * starts.std(0))
         self._tasks = tasks = torch.cat([moves / shooting.units, *places], -1)
         gaps, chosen = torch.full_like(tasks[:, 0], torch.inf), list[Tensor]()
@@ -97,28 +108,55 @@ class Crowd:
 
     @torch.no_grad()
     def follow(self, program: Program, scouted: Found) -> Found:
-        """Every row's descent from its nearest scout, and from the next if its path differs."""
+        """Every row's descent from its nearest scout, and then from any better neighbour."""
         starts, values = self.starts, self.values
         if len(self.scouts) == len(starts):
             return scouted
         if program.shooting.system.guess is not None:
             return search(program, starts, values)
-        distances = torch.cdist(self._tasks, self._tasks[self.scouts]) + 1e6 * scouted.costs.isinf()
-        nearest = [scouted.rows(each) for each in distances.topk(2, largest=False).indices.T]
-        first, second = (through(program.shooting, each.nodes, starts, values) for each in nearest)
-        differs = total(program.metric * (first - second).square()) > _ALIKE
-        rows = torch.arange(len(starts), device=starts.device)
-        guesses, problems = torch.cat([first, second[differs]]), torch.cat([rows, rows[differs]])
-        multipliers = torch.cat([nearest[0].multipliers, nearest[1].multipliers[differs]])
-        # The multipliers of a scout that did not arrive are huge, and mean nothing.
-        costs = torch.cat([nearest[0].costs, nearest[1].costs[differs]])
-        multipliers = multipliers.where(each_row(costs.isfinite()), 0)
+        distances = torch.cdist(self._tasks, self._tasks[self.scouts])
+        nearest = scouted.rows((distances + distances.max() * scouted.costs.isinf()).argmin(1))
+        guesses = through(program.shooting, nearest.nodes, starts, values)
         if scouted.costs.isinf().all():  # The others will fare no better, so they get one try.
-            return descend(program, first, NEAR, iterations=20)
-        found = descend(program, guesses, NEAR, multipliers, problems=problems)
-        best = found.rows(rows)
-        _keep_better(best, rows[differs], found.rows(slice(len(rows), None)))
+            return descend(program, guesses, NEAR, iterations=_LOST_CAUSE)
+        best = descend(program, guesses, NEAR, nearest.multipliers)
+        _keep_better(best, self.scouts, scouted)
+        self._continue(program, best, self.scouts[scouted.costs.isfinite()])
+        unused = torch.ones_like(best.is_stationary).index_fill(0, self.scouts, False)
+        for _ in range(_CONTINUATIONS):
+            leaders = (unused & best.costs.isfinite()).nonzero()[:_MOST_LEADERS, 0]
+            if not len(leaders) or best.costs.isfinite().all():
+                break
+            self._continue(program, best, leaders)
+            unused[leaders] = False
         return _retried(program, starts, values, best)
+
+    def _continue(self, program: Program, best: Found, leaders: Tensor) -> None:
+        """Descend again from a near leader's solution, where that promises less energy.
+
+        The promise is of first order: the multipliers are the energy's slopes in the fixed values.
+        A row that has not arrived takes its nearest leader.
+        """
+        shooting, lead = program.shooting, best.rows(leaders)
+        jacobians = shooting.linearize(lead.nodes)[1]
+        slopes = by_knot((lead.multipliers[..., None, :] @ jacobians)[..., 0, :])
+        slopes = program.energy(slopes) * (1 - program.free)
+        distances = torch.cdist(self._tasks, self._tasks[leaders])
+        nearest = distances.topk(min(_NEIGHBOURS, len(leaders)), largest=False).indices
+        is_tried, chosen = best.costs.isinf(), nearest[:, 0]
+        least = (best.costs - _PROMISING * program.stake(best.costs)).where(~is_tried, -torch.inf)
+        for each in nearest.T:
+            guesses = through(shooting, lead.nodes[each], self.starts, self.values)
+            promised = lead.costs[each] + total(slopes[each] * (guesses - lead.nodes[each]))
+            differs = total(program.metric * (guesses - best.nodes).square()) > _ALIKE
+            is_better = differs & (promised < least)
+            least, chosen = promised.where(is_better, least), each.where(is_better, chosen)
+            is_tried |= is_better
+        if len(rows := is_tried.nonzero()[:, 0]):
+            near = lead.rows(chosen[rows])
+            guesses = through(shooting, near.nodes, self.starts[rows], self.values[rows])
+            found = descend(program, guesses, NEAR, near.multipliers, to_beat=best.costs[rows])
+            _keep_better(best, rows, found)
 
 
 def _retried(program: Program, starts: Tensor, values: Tensor, best: Found) -> Found:
@@ -143,7 +181,7 @@ def _keep_better(best: Found, rows: Tensor, other: Found) -> None:
 
 
 def _count(program: Program, rows: int) -> int:
-    """The guesses for each row. A large plant gets fewer, since its steps cost more."""
+    """The guesses for each row. Beyond ten columns there are fewer, since steps cost more."""
     most = min(max(100 * _MOST // program.free.shape[1] ** 2, len(_GUESSES)), _MOST)
     return min(max(_DESCENTS // rows, _FEWEST), most) // 2 * 2
 
@@ -166,6 +204,7 @@ def _guesses(
     centres = centres[:, None].repeat(1, len(shooting.knots), 1)
     kinds = [_GUESSES[(k + 4 * seed) % len(_GUESSES)] for k in range(count)]
     follows, amounts, softness = starts.new_tensor(kinds).T
+    # Each pair of guesses has its own seed, and from three to six harmonics.
     shapes = [waves(shooting, centres[:1], 100 * seed + k, 3 + k % 4) for k in range(count // 2)]
     bends = torch.cat(shapes).repeat_interleave(2, 0) * each_row(amounts)
     bends *= scales.sizes.minimum(scales.spans)
@@ -173,7 +212,7 @@ def _guesses(
         first = int(shooting.last_knots()[-2]) + 1
         bends[:, :first] /= 4
         centres[:, :first], centres[:, first:, :n] = known[:, :first], known[:, first - 1, None, :n]
-    bent = program.inside((centres[:, None] + bends).flatten(0, 1), 0.05)
+    bent = program.inside((centres[:, None] + bends).flatten(0, 1), _SPARE)
 
     follows, softness = (each.repeat(len(starts)) for each in (follows > 0, softness))
     starts, values = (each.repeat_interleave(count, 0) for each in (starts, values))

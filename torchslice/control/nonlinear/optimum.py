@@ -19,17 +19,23 @@ from torchslice.control.nonlinear.sqp import NEAR, WARM, Found, descend
 from torchslice.control.nonlinear.transcription import Shooting
 
 # An input is only as accurate as the square root of its energy. So gradients need a further
-# descent, with this accuracy and at most so many steps. A few rows get a short one anyway.
-_FOR_GRADIENTS, _POLISH, _POLISHED = (1e-13, 80), (1e-8, 2), 48
+# descent, with this accuracy and at most so many steps.
+_FOR_GRADIENTS = 1e-13, 80
+# A short one makes the inputs repeat to more digits. It is spared a batch of over so many rows,
+# where its two steps would be felt.
+_POLISH, _POLISHED = (1e-8, 2), 48
 # The share of a state's size by which a goal is moved off a bound. It is more than the projection's
 # miss, and less than what counts as arriving.
 _INSIDE = 1e-6
-# A row that must break the limits needs only to arrive, so it stops at this loose accuracy.
-_ANY = 0.3
+# A row that must break the limits needs only to arrive, so it stops at this loose accuracy, or
+# after so many steps. More would more often name the limit as the cause, and slow every failure.
+_ANY, _ANY_STEPS = 0.3, 40
 # With no limits, it has not truly arrived if halving the steps uncovers a violation above this.
 _SPURIOUS = 1e-3
 # A row that has not arrived keeps its input unless that throws it so many sizes off its nodes.
 _ASTRAY = 10
+# Gradients are taken this far from the start. At an exact 0, that of √(v·v) v is 0 × ∞.
+_OFF_ZERO = 1e-60
 
 
 def optimal_motion(
@@ -46,6 +52,9 @@ def optimal_motion(
         found.put_arrived(rows, _beyond_limits(program, found.rows(rows)))
     if len(rows := found.costs.isinf().nonzero()[:, 0]):
         found.nodes[rows] = _tamed(shooting, x.detach()[rows], found.nodes[rows])
+    if tracked:
+        starts = starts + _OFF_ZERO
+        x = starts.flatten(0, -2)
     shift = optimum_shift(shooting.refined(2), x, goals, found.nodes) if tracked else 0.0
     motion = ShootingMotion(shooting, starts, values, found.nodes, shift)
     motion.is_stationary, motion.beyond_limits = bool(within.is_stationary.all()), beyond
@@ -100,7 +109,7 @@ def _beyond_limits(program: Program, found: Found) -> Found:
         if not len(rows := found.costs.isinf().nonzero()[:, 0]):
             break
         looser = Program(shooting, limits)
-        new = descend(looser, found.nodes[rows], NEAR, accuracy=_ANY, iterations=40)
+        new = descend(looser, found.nodes[rows], NEAR, accuracy=_ANY, iterations=_ANY_STEPS)
         errors = looser.violation(shooting.refined(2).defects(new.nodes))
         is_real = (errors < _SPURIOUS) | (limits is not None)
         if len(good := (new.costs.isfinite() & is_real).nonzero()[:, 0]):

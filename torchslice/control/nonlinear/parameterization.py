@@ -33,6 +33,17 @@ _PREDICTED = 0.4
 # The proximal term's pull is what is left of the Lagrangian's gradient. The search has come to rest
 # when that is below this share of the energy's gradient.
 _STATIONARY = 0.05
+# The proximal weight, beside the energy's 1, at first and at most. A heavier one has fewer steps
+# refused, and needs more rounds.
+_FIRST_DAMPING, _MOST_DAMPING = 0.5, 1e4
+# A refused step is tried so many times, a third as long each time. Each try costs a projection.
+_TRIES = 4
+# An error of the states that always passes, in their ranges, and the miss of the boundary values
+# that never does, in their units. The first lets a tiny step pass, whose error is numerical.
+_UNSEEN, _MISSED = 1e-4, 1e-6
+# A route is fitted in so many rounds, at this stiffness. A stiffer fit would come nearer in each,
+# but leave the linearization.
+_FIT_ROUNDS, _FIT_STIFFNESS = 5, 1e3
 
 
 class ShootingParameterization(Parameterization):
@@ -41,7 +52,7 @@ class ShootingParameterization(Parameterization):
         factor = max(1, round(knots / sum(coarse.pieces)))
         pieces = [factor * each for each in coarse.pieces]
         substeps = math.ceil(max(2 * coarse.substeps / factor, _FEWEST_STEPS / sum(pieces)))
-        shooting = Shooting(coarse.system, coarse.conditions, pieces, substeps)
+        shooting = Shooting(coarse.system, coarse.conditions, pieces, substeps, coarse.knots)
         self.shooting = shooting = shooting.scaled(coarse.scales)
         self._program, self._is_stationary = Program(shooting), False
         # The place of each knot among the shooting's times.
@@ -51,7 +62,7 @@ class ShootingParameterization(Parameterization):
         self._starts, self._values = motion.starts.flatten(0, -2), motion.values.flatten(0, -2)
         self._values_shape = motion.values.shape
         self.start = shooting.fitted(motion.control).flatten(0, -2)
-        self._damping = torch.full_like(self.start[:, :1], 0.5)
+        self._damping = torch.full_like(self.start[:, :1], _FIRST_DAMPING)
         if guess is not None:
             nodes = through(shooting, nodes_along(shooting, guess), self._starts, self._values)
             self.warm = shooting.coefficients_of(project(self._program, nodes))
@@ -80,9 +91,9 @@ class ShootingParameterization(Parameterization):
         return value + pull, gradient + slope
 
     def fit_paths(self, columns: list[int], paths: Tensor) -> Tensor:
-        for _ in range(5):
-            self.restore(self.at(columns, self.nodes).fit(paths, 1e3))
-        self._damping.fill_(0.5)
+        for _ in range(_FIT_ROUNDS):
+            self.restore(self.at(columns, self.nodes).fit(paths, _FIT_STIFFNESS))
+        self._damping.fill_(_FIRST_DAMPING)
         return self._anchor
 
     def restore(self, coefficients: Tensor) -> Tensor:
@@ -92,7 +103,7 @@ class ShootingParameterization(Parameterization):
         units = (self._states.amax((0, 1)) - self._states.amin((0, 1))).clamp_min(1e-12)
         self._is_stationary = bool((self._damping * steps).norm() <= _STATIONARY * settled.norm())
         self._damping /= 2
-        for _ in range(4):
+        for _ in range(_TRIES):
             starts, values = self._starts[rows], self._values[rows]
             nodes = project(self._program, self._predicted(rows, steps[rows]))
             tried = shooting.coefficients_of(nodes)
@@ -103,12 +114,12 @@ class ShootingParameterization(Parameterization):
             moves = (states.transpose(0, 1) - self._states[rows]) / units
             predicted = torch.einsum("rd,rdqn->rqn", steps[rows], self._response[rows]) / units
             error, size = ((moves - predicted).abs().amax((1, 2)), predicted.abs().amax((1, 2)))
-            is_good = (error <= _PREDICTED * size + 1e-4) & (miss < 1e-6)
+            is_good = (error <= _PREDICTED * size + _UNSEEN) & (miss < _MISSED)
             settled[rows[is_good]] = tried[is_good]
             if not len(rows := rows[~is_good]):
                 break
             steps[rows] /= 3
-            self._damping[rows] = 4 * self._damping[rows].clamp(0.5, 1e4)
+            self._damping[rows] = 4 * self._damping[rows].clamp(_FIRST_DAMPING, _MOST_DAMPING)
         self._linearize(settled)
         return settled
 

@@ -24,6 +24,9 @@ from torchslice.control.nonlinear.transcription import Shooting, at_both_ends, b
 _CHUNK_ENTRIES = 4_000_000
 # No step changes a column by more than so many of its `trust`. More would leap between optima.
 _LONGEST = 3
+# The least share of an energy that counts as at stake. A smaller one would spend steps on a
+# manoeuvre that only happens to cost as much as hovering.
+_LEAST_STAKE = 1e-3
 
 
 class Hessian(NamedTuple):
@@ -84,6 +87,12 @@ class Program:
     def energy(self, cost: Tensor) -> Tensor:
         """A cost in the user's units."""
         return 2 * self.shooting.scales.energy * cost
+
+    def stake(self, energies: Tensor) -> Tensor:
+        """The part of each energy that a better input could change, which leaves out hovering."""
+        shooting = self.shooting
+        held = (shooting.knots[-1] - shooting.knots[0]) * shooting.scales.trim.square().sum()
+        return (energies - held).abs().clamp(_LEAST_STAKE * energies, energies)
 
     def cost_gradient(self, nodes: Tensor) -> Tensor:
         first, last = nodes[:, :-1], nodes[:, 1:]

@@ -3,10 +3,10 @@
 The nonlinear plant under a held input is linearized along the plan, δx⁺ = A δx + B δu + d, where d
 is what holding the input does in place of the planned one. The Riccati recursion then minimizes
 
-    Σ |δu|² h + Σ over the boundary conditions of δxᵀ Q δx,
+    Σ δuᵀ R δu h + Σ over the boundary conditions of δxᵀ Q δx,
 
 and the feedback is u = planned input − K (δx, 1). As for a linear plant, it aims at the boundary
-values, and not at the path between them.
+values, and not at the path between them. R is 1, but for the solver's `input_weights`.
 """
 
 from __future__ import annotations
@@ -77,6 +77,8 @@ class LinearizedTracker:
             inputs.append(mean)
         n, weights = states[0].shape[-1], _miss_weights(edges, states, inputs)
         cost, gains = states[0].new_zeros(n + 1, n + 1), []
+        prices = self.system.trajectory_solver().input_weights(self.motion)
+        prices = (torch.ones_like(inputs[0].flatten(0, -2)[0]) if prices is None else prices).diag()
         for k, (start, end) in reversed(list(enumerate(pairwise(edges)))):
             if end in given:
                 is_given = weights.new_tensor([i in given[end] for i in range(n + 1)])
@@ -85,7 +87,7 @@ class LinearizedTracker:
             # The last column is what holding the input, in place of the planned one, does.
             A = bordered(A, (reached - states[k + 1])[..., None], corner=1.0)
             B = torch.nn.functional.pad(B, (0, 0, 0, 1))
-            gain, cost = riccati_step(cost, A, B, (end - start) * torch.eye(B.shape[-1]).to(B))
+            gain, cost = riccati_step(cost, A, B, (end - start) * prices)
             gains.append(gain)
         return _Schedule(step, edges, states, inputs, gains[::-1])
 

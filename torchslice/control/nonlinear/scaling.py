@@ -14,11 +14,13 @@ span, the distance over which f levels off or repeats, which caps its size.
 from __future__ import annotations
 
 from functools import partial
+from itertools import compress
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchslice.control.equilibrium import holding_inputs
 from torchslice.control.nonlinear.guesses import straight, waves
 from torchslice.control.nonlinear.limits import Limits
 from torchslice.control.nonlinear.linearization import row_jacobians
@@ -33,6 +35,16 @@ _ROUNDS, _SETTLED = 12, 0.5
 _NEGLIGIBLE = 1e-3
 _FAR = 7.0  # the logarithm of the largest error in a first size that the rounds surely mend
 _LEVEL = 0.88  # the secant over the tangent at a span, which makes a sine's about π/2
+# The weight of the linear problem's defects. More would meet its goals more nearly, and would ask
+# for huge inputs where the linearization is barely controllable.
+_STIFFNESS = 1e7
+# Its damping, in spans and in sizes. The first keeps each column within about its span, where the
+# linearization holds, and the second only keeps the matrix definite.
+_WITHIN_SPAN, _DEFINITE = 0.1, 1e-6
+# A value below this, or a gap below this share of the largest, says nothing of a size.
+_ROUNDING = 1e-9
+# No size is below this share of its column's value, or rounding would swamp the miss of a goal.
+_FINEST = 1e-7
 
 
 def probe_rows(*tensors: Tensor, count: int = 128) -> list[Tensor]:
@@ -41,24 +53,21 @@ def probe_rows(*tensors: Tensor, count: int = 128) -> list[Tensor]:
     return [each[:: -(-len(each) // count)] for each in flat]
 
 
-def trim_input(system: Any, states: Tensor, limits: Limits | None) -> Tensor:
-    """The least input `(m,)` that comes nearest to holding typical states still.
+def idle_input(system: Any, states: Tensor, limits: Limits | None) -> Tensor:
+    """An input `(R, m)` at which f is defined: 0, or failing that one within the limits, or ±1."""
+    zero, n = states.new_zeros(len(states), system.input_dimension), states.shape[-1]
+    tried = [zero, zero + 1, zero - 1]
+    if limits is not None:
+        rows = torch.cat([states, zero], -1)
+        tried.insert(1, limits.inside(rows, torch.ones_like(rows[0]), 0.5)[:, n:])
+    is_defined = (system.velocity(system.plan_start, states, u).isfinite().all() for u in tried)
+    return next(compress(tried, is_defined), zero)
 
-    It is found by Gauss–Newton steps. They begin off 0, where a rotor's thrust has no slope.
-    """
+
+def trim_input(system: Any, states: Tensor, limits: Limits | None) -> Tensor:
+    """The least input `(m,)` that comes nearest to holding typical states still."""
     f, n = partial(system.velocity, system.plan_start), states.shape[-1]
-    rest = states.new_zeros(len(states), system.input_dimension)
-    u = rest + 0.5
-    for _ in range(40):
-        value, _, B = row_jacobians(f, states, u)
-        wanted = B @ u[..., None] - value[..., None]
-        inverse = torch.linalg.pinv(B.nan_to_num(0, 0, 0), rtol=1e-10)
-        u, before = (inverse @ wanted)[..., 0].nan_to_num(0, 0, 0), u
-        # Only the median is wanted, so it is enough that most rows have settled.
-        if ((u - before).norm(dim=-1) <= 1e-3 * u.norm(dim=-1) + 1e-12).double().mean() > 0.7:
-            break
-    helps = f(states, u).norm(dim=-1) < f(states, rest).norm(dim=-1)
-    trim = _median(u.where(helps[:, None], 0))
+    trim = _median(holding_inputs(f, states, idle_input(system, states, limits)))
     return trim if limits is None else trim.clamp(*(each[n:] for each in limits.corners()))
 
 
@@ -84,8 +93,8 @@ def find_scales(
         partial(system.velocity, system.plan_start), *centre[:, 0].split([n, m], -1)
     )
     effects = time * B.abs().amax((0, 1)) * trim.abs()
-    has_value = torch.cat([magnitudes[:n] > 1e-9, effects > _NEGLIGIBLE * gaps.max()])
-    sizes = gaps.where(gaps > 1e-9 * gaps.max(), (magnitudes / 10).where(has_value, 1.0))
+    has_value = torch.cat([magnitudes[:n] > _ROUNDING, effects > _NEGLIGIBLE * gaps.max()])
+    sizes = gaps.where(gaps > _ROUNDING * gaps.max(), (magnitudes / 10).where(has_value, 1.0))
     # The rounds cannot mend a 1 that is far off, so there the input that spans a size is taken.
     spanning = (sizes[:n, None] / (time * B.abs().amax(0))).amin(0)
     is_far = ~has_value[n:] & spanning.isfinite() & (spanning.log().abs() > _FAR)
@@ -105,6 +114,7 @@ def find_scales(
         # The energy that is at stake: T (|trim + size|² − |trim|²).
         moved, held = float(sizes[n:].square().sum()), float(trim.square().sum())
         energy = time * (moved + 2 * (moved * held) ** 0.5)
+        # The upper quartile, since the one fastest moment would set too fine a mesh.
         rates = torch.linalg.eigvals(slopes[:, ::3, :, :n].cpu()).abs().amax(-1)
         scales = Scales(trim, sizes, spans, speeds, energy, float(rates.quantile(0.75)))
         solved = _linear_solution(
@@ -113,7 +123,7 @@ def find_scales(
         # A curve's peak is about 1.5 times its root mean square.
         needs = _median((solved - centre).square().mean(1).sqrt()) * 1.5 + gaps / 2
         needs = torch.maximum(needs, _least_sizes(scales, slopes, time))
-        needs = needs.minimum(torch.maximum(spans, gaps)).maximum(1e-7 * magnitudes)
+        needs = needs.minimum(torch.maximum(spans, gaps)).maximum(_FINEST * magnitudes)
         ratios = (needs / sizes).where(needs > 1e-12 * sizes, 1.0)
         if ratios.log().abs().max() < _SETTLED:
             break
@@ -132,6 +142,7 @@ def find_spans(system: Any, points: Tensor) -> Tensor:
     f = partial(system.velocity, (system.plan_start + system.horizon) / 2)
     here, A, B = row_jacobians(f, points[:, :n], points[:, n:])
     tangents = torch.cat([A, B], -1).abs().mean(0).T
+    # A span outside this range, 1e-5 to 1e6, is taken as its lower end, or as infinite.
     lengths = 2.0 ** torch.arange(-16, 21).to(points)
     moves = lengths[:, None, None, None] * torch.eye(points.shape[-1]).to(points)[:, None]
     tried = torch.stack([points + moves, points - moves])
@@ -153,9 +164,9 @@ def _linear_solution(
     n, durations = program.n, program.durations
     defects = durations * velocities - nodes[..., :n].diff(dim=1)
     half, unit = slopes * durations[..., None] / 2, torch.eye(n, nodes.shape[-1]).to(nodes)
-    jacobians, weights = torch.cat([half + unit, half - unit], -1), 1e7 * program.weights
-    # The damping keeps each column within about its span, where the linearization holds.
-    damping = 0.1 * program.shares / program.shooting.scales.spans**2 + 1e-6 * program.metric
+    jacobians, weights = torch.cat([half + unit, half - unit], -1), _STIFFNESS * program.weights
+    spans = program.shooting.scales.spans
+    damping = _WITHIN_SPAN * program.shares / spans**2 + _DEFINITE * program.metric
     gradient = program.cost_gradient(nodes) + program.pull(jacobians, weights * defects)
     gradient += damping * program.free * (nodes - centre)
     return nodes - program.hessian(jacobians, weights).factor(damping).solve(gradient)

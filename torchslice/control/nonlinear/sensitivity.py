@@ -37,16 +37,17 @@ class _Shift(torch.autograd.Function):
 
 def optimum_shift(shooting: Shooting, starts: Tensor, values: Tensor, nodes: Tensor) -> Tensor:
     """Zeros that give the coefficients of flat rows the gradients of an optimum, once added."""
-    c, reach = (
-        shooting.coefficients_of(nodes),
-        shooting.adjoints(nodes)[0] / shooting.units[:, None],
-    )
+    c, reach = shooting.coefficients_of(nodes), shooting.adjoints(nodes)[0]
+    # Each miss counts in what a unit of energy can change, so that J is of the identity's size.
+    units = reach.norm(dim=-1)
+    units = units.where(units > 1e-9 * shooting.units / shooting.scales.energy**0.5, torch.inf)
+    reach = reach / units[..., None]
     multipliers = -each_times(pseudo_inverse(reach @ reach.mT), each_times(reach, c))
 
     def kkt(x: Tensor, goals: Tensor) -> tuple[Tensor, Tensor]:
         unknowns = torch.cat([c, multipliers], -1).requires_grad_()
         inputs, weights = unknowns.tensor_split([shooting.count], -1)
-        misses = shooting.wrapped(shooting.reached(x, inputs) - goals) / shooting.units
+        misses = shooting.wrapped(shooting.reached(x, inputs) - goals) / units
         lagrangian = inputs.square().sum() / 2 + (weights * misses).sum()
         return torch.autograd.grad(lagrangian, unknowns, create_graph=True)[0], unknowns
 

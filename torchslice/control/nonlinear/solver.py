@@ -17,11 +17,12 @@ over inputs alone must begin from rest, where a car cannot steer and a quadrotor
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from copy import copy
 from functools import partial
-from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -29,10 +30,12 @@ from torchslice._core.numerics import has_values
 from torchslice.control.boundary import BoundaryConditions, times_of
 from torchslice.control.leg import Leg
 from torchslice.control.motion import Feedback, Motion
+from torchslice.control.nonlinear.checks import require_smooth_rows
 from torchslice.control.nonlinear.diagnosis import why_missed
-from torchslice.control.nonlinear.guesses import nodes_along, waves
+from torchslice.control.nonlinear.gramian import mean_gramian
+from torchslice.control.nonlinear.guesses import nodes_along
 from torchslice.control.nonlinear.limits import Limits
-from torchslice.control.nonlinear.linearization import differentiating, row_jacobians
+from torchslice.control.nonlinear.linearization import row_jacobians
 from torchslice.control.nonlinear.mesh import MOST_PIECES, adapt, settle
 from torchslice.control.nonlinear.motion import ShootingMotion
 from torchslice.control.nonlinear.multistart import Crowd, search_near
@@ -41,7 +44,13 @@ from torchslice.control.nonlinear.pair_energies import PairEnergies
 from torchslice.control.nonlinear.parameterization import ShootingParameterization
 from torchslice.control.nonlinear.program import Program
 from torchslice.control.nonlinear.regulator import LinearizedTracker
-from torchslice.control.nonlinear.scaling import find_scales, find_spans, probe_rows, trim_input
+from torchslice.control.nonlinear.scaling import (
+    find_scales,
+    find_spans,
+    idle_input,
+    probe_rows,
+    trim_input,
+)
 from torchslice.control.nonlinear.transcription import MOST_STEPS, Shooting
 from torchslice.control.parameterization import Parameterization
 from torchslice.control.solver import TrajectorySolver
@@ -49,6 +58,9 @@ from torchslice.control.system import System
 
 # The pieces of a leg in a first search. More would see finer paths, and cost time in proportion.
 _FEWEST_PIECES = 12
+# A feedback counts so many spans of an input as no less than the size of the largest input. Fewer
+# would keep it nearer to its linearization, and further from the least energy.
+_LINEAR_SPANS = 2
 
 
 class ShootingSolver(TrajectorySolver):
@@ -78,12 +90,11 @@ class ShootingSolver(TrajectorySolver):
         is_whole = guess is not None and guess.boundary_conditions[-1].time >= conditions[-1].time
         if is_whole and isinstance(guess, ShootingMotion) and guess.nodes is not None:
             earlier = guess.shooting
-            density = sum(earlier.pieces) / (earlier.knots[-1] - earlier.knots[0])
-            scales = earlier.scales
+            scales, spacing = earlier.scales, earlier.knots
         else:
             coarse = self._transcribe(conditions, rate, _FEWEST_PIECES)
-            density, scales = 0.0, find_scales(coarse, x, goals, limits)
-        shooting = self._transcribe(conditions, rate, self.knots, scales.rate, density)
+            scales, spacing = find_scales(coarse, x, goals, limits), []
+        shooting = self._transcribe(conditions, rate, self.knots, scales.rate, spacing)
         program = Program(shooting.scaled(scales), limits)
         known = None if guess is None else nodes_along(program.shooting, guess)
         if known is not None and is_whole:
@@ -116,12 +127,21 @@ class ShootingSolver(TrajectorySolver):
         anchors = shooting.refined(2).reached(starts, centres)[..., -count:]
         # A plant may blow up when it is left alone.
         anchors = anchors.where(anchors.isfinite().all(-1, keepdim=True), last.of(starts))
-        gramian = _mean_gramian(shooting, *probe_rows(starts, centres, count=32)).cpu()
+        gramian = mean_gramian(shooting, *probe_rows(starts, centres, count=32)).cpu()
         metric = torch.linalg.inv(torch.linalg.cholesky(gramian))[-count:, -count:]
         return Leg(self.system, conditions, earlier, anchors, metric, guess)
 
     def feedback(self, motion: Motion) -> Feedback:
         return LinearizedTracker(motion)
+
+    @torch.no_grad()
+    def input_weights(self, motion: Motion) -> Tensor | None:
+        if not isinstance(motion, ShootingMotion) or motion.nodes is None:
+            return None
+        (points,), n = probe_rows(motion.nodes, count=12), self.system.state_dimension
+        spans = find_spans(self.system, points)[n:]
+        largest = motion.shooting.scales.sizes[n:].minimum(spans).max()
+        return (largest / (_LINEAR_SPANS * spans)).clamp_min(1).square()
 
     def why_rigid(self, motion: Motion) -> str | None:
         if isinstance(motion, ShootingMotion):
@@ -160,8 +180,8 @@ class ShootingSolver(TrajectorySolver):
                 "the meta device, while compiling, or under torch.func. Call it outside those."
             )
         (x,), system = probe_rows(starts), self.system
-        _require_smooth_rows(system, x)
-        rest = x.new_zeros(len(x), system.input_dimension)
+        rest = idle_input(system, x, self._limits_on(x))
+        require_smooth_rows(system, x, rest)
         slopes = row_jacobians(partial(system.velocity, system.plan_start), x, rest)[1]
         return float(torch.linalg.eigvals(slopes.nan_to_num(0, 0, 0).cpu()).abs().max())
 
@@ -171,15 +191,16 @@ class ShootingSolver(TrajectorySolver):
         rate: float,
         pieces: int | None,
         later: float = 0.0,
-        density: float = 0.0,
+        spacing: Sequence[float] = (),
     ) -> Shooting:
         """Knots that follow the fastest mode, and steps that stay stable.
 
-        That mode has `rate` at the starts, and `later` on the way. Unless `pieces` are given, a
-        unit of time has at least `density` of them.
+        That mode has `rate` at the starts, and `later` on the way. The knots are spread as those
+        in `spacing` are, and unless `pieces` are given, a leg has at least as many.
         """
         system = self.system
-        spans = [end - start for start, end in pairwise([system.plan_start, *times_of(conditions)])]
+        ends = [system.plan_start, *times_of(conditions)]
+        spans = np.diff(ends)
         if rate * sum(spans) > MOST_STEPS:
             raise ValueError(
                 f"A NonlinearSystem may last at most {MOST_STEPS} of its fastest time constants, "
@@ -187,62 +208,9 @@ class ShootingSolver(TrajectorySolver):
                 "fastest modes."
             )
         rate = max(rate, min(later, MOST_PIECES / sum(spans)))
-        wanted = (math.ceil(max(1.5 * rate, density) * span - 1e-9) for span in spans)
+        marks = np.unique([*spacing, ends[-1]])
+        earlier = np.diff(np.interp(ends, marks, np.arange(len(marks))))
+        wanted = (math.ceil(each - 1e-9) for each in np.maximum(1.5 * rate * spans, earlier))
         counts = [pieces or min(max(each, _FEWEST_PIECES), MOST_PIECES) for each in wanted]
         steps = (math.ceil(rate * span / count) for span, count in zip(spans, counts, strict=True))
-        return Shooting(system, conditions, counts, max(*steps, 1))
-
-
-def _mean_gramian(shooting: Shooting, starts: Tensor, centres: Tensor) -> Tensor:
-    """A typical J Jᵀ, on which no one sensitive row has much sway. It is positive definite."""
-    n, nodes = starts.shape[-1], shooting.nodes_of(starts, centres)
-    nodes = nodes.nan_to_num(0, 0, 0)
-    shapes = waves(shooting, nodes, 0) / (2 * (shooting.knots[-1] - shooting.knots[0]) ** 0.5)
-    shapes[..., :n] = 0
-    # A trial input is of about half a unit, or less if that would spin the plant round.
-    spans = find_spans(shooting.system, (nodes + shapes)[:, 0])[:n, None]
-    slopes = shooting.sensitivities(starts[:1], centres[:1])[1].unflatten(-1, (nodes.shape[1], -1))
-    shares = (2 * spans / slopes.norm(dim=-2).amax((0, 1))).nan_to_num(1).amin(0).clamp(1e-9, 1)
-    shapes[..., n:] *= shares
-    tried = shooting.nodes_of(starts, centres + shooting.coefficients_of(shapes))
-    jacobians = shooting.adjoints(tried)[0] * shares.repeat(nodes.shape[1])
-    gramians = jacobians @ jacobians.mT
-    gramians = gramians.where(gramians.abs().amax((1, 2), True) < 1e200, 0)
-    traces = gramians.diagonal(dim1=-2, dim2=-1).sum(-1)
-    # No row counts for more than three typical ones.
-    weights = (3 * traces.median() / traces).nan_to_num(1).clamp_max(1)
-    mean = (gramians * weights[:, None, None]).mean(0)
-    sizes = mean.diagonal()
-    return mean + torch.where(sizes > 0, 1e-6 * sizes, 1e-12 * sizes.max() + 1e-100).diag()
-
-
-def _require_smooth_rows(system: System, x: Tensor) -> None:
-    with differentiating():
-        x, u = x.clone(), x.new_zeros(len(x), system.input_dimension).requires_grad_()
-        value = system.velocity(system.plan_start, x, u)
-        if not value.isfinite().all():
-            raise ValueError("f(t, x, u) gives NaN or infinity at the source, with u = 0.")
-        if not value.requires_grad:
-            raise ValueError(
-                "f(t, x, u) must depend on u through torch operations, so that it can be "
-                "differentiated. Build its result with torch.stack, not torch.tensor or NumPy."
-            )
-        if not torch.allclose(system.velocity(system.plan_start, x[:1], u[:1]), value[:1]):
-            raise ValueError(
-                "f(t, x, u) must treat each particle by itself, and the same way at each call. "
-                "Index the last dimension, as in x[..., 0], and put a module in eval mode."
-            )
-        # A slope may be NaN at rest, as that of a norm is, but not at points all round it.
-        noise = torch.Generator().manual_seed(0)
-        near = torch.cat([x, u.detach()], -1).repeat(-(-16 // len(x)), 1)
-        shifts = torch.randn(near.shape, generator=noise, device="cpu").to(near)
-        near = (near + 1e-3 * (near.abs() + 1) * shifts).requires_grad_()
-        value = system.velocity(system.plan_start, *near.tensor_split([x.shape[-1]], -1))
-        is_nan = torch.autograd.grad(value.sum(), near)[0].isnan() & value.isfinite().all(-1, True)
-        if is_nan.any(-1).double().mean() > 0.2:
-            column, n = int(is_nan.sum(0).argmax()), x.shape[-1]
-            name = f"x[..., {column}]" if column < n else f"u[..., {column - n}]"
-            raise ValueError(
-                f"The slope of f(t, x, u) in {name} is NaN near the source. The usual cause is a "
-                "root or a logarithm in the unused branch of torch.where: clamp its argument."
-            )
+        return Shooting(system, conditions, counts, max(*steps, 1), spacing)

@@ -43,11 +43,21 @@ from torchslice.control.nonlinear.linearization import (
 MOST_STEPS = 4096
 
 
-def _unit_hats(pieces: int, duration: float) -> Tensor:
+def _unit_hats(knots: np.ndarray) -> Tensor:
     """The values at the knots of piecewise linear functions that are orthonormal on a leg."""
-    mass = 4 * np.eye(pieces + 1) + np.eye(pieces + 1, k=1) + np.eye(pieces + 1, k=-1)
-    mass[0, 0] = mass[-1, -1] = 2
-    return torch.from_numpy(np.linalg.inv(np.linalg.cholesky(mass * duration / pieces / 6)).T)
+    sixths = np.diff(knots) / 6
+    mass = np.diag(2 * np.convolve(sixths, [1, 1])) + np.diag(sixths, 1) + np.diag(sixths, -1)
+    return torch.from_numpy(np.linalg.inv(np.linalg.cholesky(mass)).T)
+
+
+def _leg_knots(start: float, end: float, pieces: int, spacing: Sequence[float]) -> np.ndarray:
+    """Knots that are close together where the times in `spacing` are, or else even."""
+    is_spanned = len(spacing) and spacing[0] <= start and end <= spacing[-1]
+    marks = np.unique(spacing if is_spanned else [start, end])
+    ranks = np.arange(len(marks))
+    knots = np.interp(np.linspace(*np.interp([start, end], marks, ranks), pieces + 1), ranks, marks)
+    knots[[0, -1]] = start, end
+    return knots
 
 
 @stored_tuple
@@ -65,6 +75,7 @@ class Scales(NamedTuple):
 class Shooting(Stored):
     """The knots, which cut each leg into `pieces`. The input may jump between legs.
 
+    They are even, or else spread as the times in `spacing` are, on each leg that those span.
     Nodes are `(R, K + 1, n + m)` for R rows. An input alone is its `count` coefficients.
 
     Attributes:
@@ -75,21 +86,21 @@ class Shooting(Stored):
     units: Tensor
 
     def __init__(
-        self, system: Any, conditions: BoundaryConditions, pieces: Sequence[int], substeps: int
+        self,
+        system: Any,
+        conditions: BoundaryConditions,
+        pieces: Sequence[int],
+        substeps: int,
+        spacing: Sequence[float] = (),
     ) -> None:
-        self.system, self.conditions, self.pieces, self.substeps = (
-            system,
-            conditions,
-            list(pieces),
-            substeps,
-        )
-        legs = list(zip(pairwise([system.plan_start, *times_of(conditions)]), pieces, strict=True))
+        self.system, self.conditions = system, conditions
+        self.pieces, self.substeps = list(pieces), substeps
+        spans = pairwise([system.plan_start, *times_of(conditions)])
+        legs = [_leg_knots(*span, k, spacing) for span, k in zip(spans, pieces, strict=True)]
         # The time of a boundary condition is a knot of both of its legs.
-        self.knots = np.concatenate(
-            [np.linspace(*span, count + 1) for span, count in legs]
-        ).tolist()
+        self.knots = np.concatenate(legs).tolist()
         with torch.inference_mode(False):  # rollouts are differentiated in every mode
-            self.hats = torch.block_diag(*(_unit_hats(count, b - a) for (a, b), count in legs))
+            self.hats = torch.block_diag(*map(_unit_hats, legs))
         self._unhats = self.hats.inverse()
         self.count = len(self.knots) * system.input_dimension
 
@@ -203,8 +214,7 @@ class Shooting(Stored):
         """f at this fraction of every piece, for states `(..., K, n)`."""
         if self.system.reads_time(x.flatten(0, -2), u.flatten(0, -2)):
             times = [start + fraction * (end - start) for start, end in pairwise(self.knots)]
-            pieces = zip(times, *(each.flatten(0, -3).unbind(1) for each in (x, u)), strict=True)
-            return torch.stack([self.system.velocity(*each) for each in pieces], 1).view(x.shape)
+            return self.system.velocities(times, x.flatten(0, -3), u.flatten(0, -3)).view(x.shape)
         return self.system.velocity(self.knots[0], x.flatten(0, -2), u.flatten(0, -2)).view(x.shape)
 
     def _steps(self, x: Tensor, first: Tensor, last: Tensor) -> Iterator[Tensor]:
