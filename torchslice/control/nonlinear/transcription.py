@@ -55,7 +55,8 @@ def _leg_knots(start: float, end: float, pieces: int, spacing: Sequence[float]) 
     is_spanned = len(spacing) and spacing[0] <= start and end <= spacing[-1]
     marks = np.unique(spacing if is_spanned else [start, end])
     ranks = np.arange(len(marks))
-    knots = np.interp(np.linspace(*np.interp([start, end], marks, ranks), pieces + 1), ranks, marks)
+    first, last = np.interp([start, end], marks, ranks).tolist()
+    knots = np.interp(np.linspace(first, last, pieces + 1), ranks, marks)
     knots[[0, -1]] = start, end
     return knots
 
