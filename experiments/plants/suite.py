@@ -31,8 +31,8 @@ def _has_casadi() -> bool:
 
 
 def _timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-    start = time.perf_counter()
-    return function(*arguments), time.perf_counter() - start
+    start = time.process_time()
+    return function(*arguments), time.process_time() - start
 
 
 def _energies(trip: Trip, count: int = 1) -> np.ndarray:
