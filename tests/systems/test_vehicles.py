@@ -253,7 +253,8 @@ def test_a_guess_that_fails_is_told_which_states_the_goals_hold():
         ts.steer(double([0, 0, 0]), ts.Marginal(double([1, 1]), [0, 1]), plant)
 
 
-def test_a_feedback_does_not_steer_by_an_angle_because_thrust_is_in_newtons():
+@pytest.mark.parametrize("tracking", [None, "auto"])
+def test_a_feedback_does_not_steer_by_an_angle_because_thrust_is_in_newtons(tracking):
     def f(t, x, u):
         lift = u[..., :1] / 9000 * torch.cat([u[..., 1:].sin(), u[..., 1:].cos()], -1)
         return torch.cat([x[..., 2:], lift - double(0, 1.62)], -1)
@@ -261,7 +262,7 @@ def test_a_feedback_does_not_steer_by_an_angle_because_thrust_is_in_newtons():
     start, rules = double([-800, 1500, 30, -40]), [InputBounds([4500, -1], [45000, 1])]
     plant = ts.NonlinearSystem(f, 4, 2, 60, knots=6)
     path = ts.steer(start, 0 * start, plant, constraints=rules, times=1)
-    policy, x = path.policy(tracking=None), start + double(5, 5, 0, 0)
+    policy, x = path.policy(tracking=tracking), start + double(5, 5, 0, 0)
     for t in range(60):
         u = policy(t, x, step=1.0)
         x = x + f(t, x + f(t, x, u) / 2, u)

@@ -67,7 +67,9 @@ def _without_integration_error(plan: Plan, reached: Tensor, journey: Tensor) -> 
     one would pass a formation that is visibly off.
     """
     misses, spread = (reached - plan.goals).abs(), plan.task.arrival.scale.unsqueeze(-2)
-    unseen = (misses <= 1e-2 * spread) | (spread <= 1e-6 * journey)
+    # Where the goals agree, as at rest, the spread is borrowed from a column in other units.
+    extent = plan.goals.amax(-2, keepdim=True) - plan.goals.amin(-2, keepdim=True)
+    unseen = (misses <= 1e-2 * spread) | (spread.minimum(extent) <= 1e-6 * journey)
     return plan.goals.to(reached).where((misses <= 1e-5 * journey) & unseen, reached)
 
 

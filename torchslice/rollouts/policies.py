@@ -196,7 +196,8 @@ class TrackingPolicy(GoalPolicy):
         if t >= self.times[-1] and schedule.restless:
             self._warn_once(
                 f"{schedule.restless} of the particles end in a state that no input can hold, "
-                "within its limits, so they drift after the horizon. Give goals that are at rest."
+                "within its limits, so they drift after the horizon. Give goals that are at rest, "
+                "and check that the plan converged, since otherwise it ends elsewhere."
             )
         if t >= self.times[-1] and schedule.moving:
             self._warn_once(

@@ -189,7 +189,7 @@ class Tracker(Stored):
         motion, system = self.motion, self.motion.system
         solver = system.trajectory_solver()
         reference = solver.reference(motion, step)
-        A, B = reference.A, reference.B
+        A, B, weights = reference.A, reference.B, solver.input_weights(motion)
         times = torch.linspace(
             system.plan_start, system.horizon, 33, device="cpu", dtype=torch.float64
         )
@@ -197,9 +197,10 @@ class Tracker(Stored):
         if self.settling is None:
             highest = _FASTEST_NONLINEAR / system.horizon if solver.finds_local_optima else math.inf
             saturates = self._saturation_test(states, motion.controls(times), clip)
-            design = tuned(*probes(A, B), step, (_SLOWEST / system.horizon, highest), saturates)
+            rates = _SLOWEST / system.horizon, highest
+            design = tuned(*probes(A, B), step, rates, saturates, weights)
         else:
-            design = Design(*probes(A, B), step, _SETTLING / self.settling)
+            design = Design(*probes(A, B), step, _SETTLING / self.settling, weights)
         moves = states.diff(dim=0) * (step / float(times[1] - times[0]))
         rest, last, can_rest = _final_rest(reference, design, states[-1], moves)
         if reference.holds:

@@ -55,13 +55,19 @@ class Gains(NamedTuple):
 class Design:
     """For one rate and one hold. `A` and `B` are some linearizations `(P, n, ·)` on the CPU.
 
+    `weights` are those of the squared inputs in the cost, which are otherwise 1.
+
     Attributes:
         units: The square root of S, `(n,)`, in which the states are measured.
     """
 
-    def __init__(self, A: Tensor, B: Tensor, step: float, rate: float) -> None:
+    def __init__(
+        self, A: Tensor, B: Tensor, step: float, rate: float, weights: Tensor | None = None
+    ) -> None:
+        self._input_units = B.new_ones(B.shape[-1]) if weights is None else weights.to(B).rsqrt()
         self.step, self.rate, self._probes = step, rate, (A, B)
         self._learning = -math.expm1(-_OBSERVER * rate * step)
+        B = B * self._input_units
         # Growth is taken out, since it would make an unstable state look free to move.
         spectral_radii = torch.linalg.eigvals(A).abs().amax(-1).clamp_min(1)
         span, holds = (A / spectral_radii[:, None, None], B @ B.mT / step), 1
@@ -109,6 +115,7 @@ class Design:
     def scaled(self, A: Tensor, B: Tensor) -> tuple[Tensor, Tensor]:
         """For states in `units`, and an input whose square is the energy of its hold."""
         units = self.units.to(A)
+        B = B * self._input_units.to(B)
         return A * units / units[:, None], B / (units[:, None] * math.sqrt(self.step))
 
     def _state_cost(self, A: Tensor) -> Tensor:
@@ -130,7 +137,7 @@ class Design:
         of_state, of_input = least_energy_gain(reach, reach @ reach.mT, damping).split(
             [n, B.shape[-1]], -2
         )
-        unscale = 1 / (self.units.to(A) * math.sqrt(self.step))
+        unscale = self._input_units.to(A)[:, None] / (self.units.to(A) * math.sqrt(self.step))
         return Gains(K * unscale, (K @ of_state + freedom * of_input) * unscale, self._learning)
 
     def _growth(self, gains: Gains, delay: int) -> Tensor:
@@ -161,6 +168,7 @@ def tuned(
     step: float,
     rates: tuple[float, float],
     saturates: Callable[[Tensor], bool],
+    weights: Tensor | None = None,
 ) -> Design:
     """The quickest design that stands two steps of delay, and whose gains K do not `saturate`.
 
@@ -171,7 +179,7 @@ def tuned(
     # Much below its own growth, the gains of an unstable plant no longer fall with the rate.
     floor = min(rate, max(1e-2 * rate, float(growth_rate(A).max().log()) / step / 30))
     while True:
-        design = Design(A, B, step, rate)
+        design = Design(A, B, step, rate, weights)
         is_gentle = rate <= lowest or not (saturates(design.steady(A, B).K) or design.is_in_vain())
         if is_gentle and (rate <= floor or design.stands_delay(2)):
             return design
