@@ -269,6 +269,17 @@ def test_a_feedback_does_not_steer_by_an_angle_because_thrust_is_in_newtons(trac
     assert x.abs().max() < 1
 
 
+def test_a_goal_at_rest_is_judged_in_its_own_units():
+    def f(t, x, u):  # an electrostatic actuator, in metres and seconds
+        pull = 4.4e-20 * u[..., 0] ** 2 / (2e-6 - x[..., 0]) ** 2
+        return torch.stack([x[..., 1], (pull - x[..., 0] - 2e-6 * x[..., 1]) / 1e-10], -1)
+
+    plant, rules = ts.NonlinearSystem(f, 2, 1, 1e-4), [InputBounds(0, 10)]
+    path = ts.steer(double([0, 0]), double([5e-7, 0]), plant, constraints=rules, times=1)
+    assert path.converged
+    assert path.final[0, 0].item() == pytest.approx(5e-7, rel=1e-4)
+
+
 def test_a_bounded_angle_goes_the_long_way_round():
     plant = ts.NonlinearSystem(lambda t, x, u: u, 1, 1, angles=[0])
     path = ts.steer(double([3]), double([-3]), plant, constraints=[Bounds(-3.1, 3.1)], times=1)

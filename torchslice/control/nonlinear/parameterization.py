@@ -7,7 +7,8 @@ linear in them, and steps are projected on the null space of the boundary values
 
 After each round of a constrained search, `restore` projects back on the boundary values and
 linearizes again. As in a trust region, a step that the model did not predict is shortened, and a
-proximal term |c − c₀|² is made heavier.
+proximal term |c − c₀|² is made heavier. So it is after a step that turns back on the one before:
+the model lacks the curvature of the dynamics, and without that term a search would oscillate.
 """
 
 from __future__ import annotations
@@ -63,6 +64,7 @@ class ShootingParameterization(Parameterization):
         self._values_shape = motion.values.shape
         self.start = shooting.fitted(motion.control).flatten(0, -2)
         self._damping = torch.full_like(self.start[:, :1], _FIRST_DAMPING)
+        self._last_steps = torch.zeros_like(self.start)
         if guess is not None:
             nodes = through(shooting, nodes_along(shooting, guess), self._starts, self._values)
             self.warm = shooting.coefficients_of(project(self._program, nodes))
@@ -102,7 +104,9 @@ class ShootingParameterization(Parameterization):
         rows = torch.arange(len(steps), device=steps.device)
         units = (self._states.amax((0, 1)) - self._states.amin((0, 1))).clamp_min(1e-12)
         self._is_stationary = bool((self._damping * steps).norm() <= _STATIONARY * settled.norm())
-        self._damping /= 2
+        turns_back = (steps * self._last_steps).sum(1, True) < 0
+        heavier = 2 * self._damping.clamp(_FIRST_DAMPING, _MOST_DAMPING)
+        self._damping, self._last_steps = heavier.where(turns_back, self._damping / 2), steps
         for _ in range(_TRIES):
             starts, values = self._starts[rows], self._values[rows]
             nodes = project(self._program, self._predicted(rows, steps[rows]))
