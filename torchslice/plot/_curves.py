@@ -36,7 +36,7 @@ def distance(
 
     It is measured on `directions` directions of its own, the same at every time and every call.
     By default there are 96, and as few as 12 for very large clouds. With keyframes, the
-    distance is to the next one, in its states.
+    distance is to the next one, in its states. Spare particles are left out.
     """
     member = Member.of(path, index)
     frames, states = member.frames(target), member.states
@@ -50,7 +50,7 @@ def distance(
     steps, values = np.union1d(steps, [member.nearest(f.time or 0) for f in frames]), []
     for k in steps:
         frame = frames[upcoming(frames, member.times[k])]
-        cloud = Cloud(states[k][:, list(frame.states)], member.weights)
+        cloud = member.bound_for(frame, states[k])
         with torch.no_grad():
             values.append(float(unseen_distance(cloud, frame.law, count, 0x5EED)))
     ax = axes_or_new(ax)

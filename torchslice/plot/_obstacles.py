@@ -6,13 +6,15 @@ a surface by marching cubes in space. So a user's own function is drawn like any
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from torchslice.constraints.gauge import Gauge
+from torchslice.plot._draw import is_space
 from torchslice.plot._select import Member, to_numpy
 
 OBSTACLE = "#5b6470"
@@ -21,8 +23,20 @@ OBSTACLE = "#5b6470"
 _SAMPLES, _FINE_SAMPLES, _HIDDEN_SAMPLES = {2: 160, 3: 18}, {2: 600, 3: 40}, 16
 
 
-def draw_obstacles(ax: Axes, member: Member, shown: list[int]) -> np.ndarray:
-    """Draw those near the paths, and return the corners `(2, len(shown))` of all that is to see.
+class TimedMark(NamedTuple):
+    """What was drawn for a constraint that applies for only part of the flight."""
+
+    artist: Artist
+    gauge: Gauge
+
+    def show_at(self, t: float) -> None:
+        self.artist.set_visible(_applies_at(self.gauge, t))
+
+
+def draw_obstacles(
+    ax: Axes, member: Member, shown: list[int]
+) -> tuple[np.ndarray, list[TimedMark]]:
+    """Draw those near the paths. The first result is the corners `(2, len(shown))` of all to see.
 
     One that also depends on other states is drawn as its shadow, and paler.
     """
@@ -34,8 +48,10 @@ def draw_obstacles(ax: Axes, member: Member, shown: list[int]) -> np.ndarray:
     fences = [each for each in gauges if each.shape == "concave" and each.extent is not None]
     fences = [each for each in fences if each.size is None]
     view = box + np.array([[-room], [room]])
+    timed = [g for g in gauges if not all(_applies_at(g, t) for t in member.times[[0, -1]])]
     for fence in fences:
-        _clip(view, fence)
+        if fence not in timed:
+            _clip(view, fence)
     for wall in walls:
         if (
             wall.extent is not None
@@ -44,15 +60,28 @@ def draw_obstacles(ax: Axes, member: Member, shown: list[int]) -> np.ndarray:
             is_own = np.isin(shown, wall.columns)
             seen = np.where(is_own, _hull(seen, part[:, shown]), seen)
     view[:, shown] = seen + 0.04 * room * np.array([[-4], [4]])
-    for wall in walls:
-        _draw_wall(ax, wall, shown, view, states.device)
+    drawn = [(_draw_wall(ax, wall, shown, view, states.device), wall) for wall in walls]
     for fence in fences if len(shown) == 2 else ():
         for column, sides in zip(fence.columns, to_numpy(fence.extent).T, strict=True):  # type: ignore[arg-type]
             for side in sides[(view[0, column] <= sides) & (sides <= view[1, column])]:
                 if column in shown:
                     line = ax.axvline if column == shown[0] else ax.axhline
-                    line(side, color=OBSTACLE, linewidth=1, linestyle="--", zorder=0)
-    return seen
+                    mark = line(side, color=OBSTACLE, linewidth=1, linestyle="--", zorder=0)
+                    drawn.append((mark, fence))
+    return seen, [TimedMark(mark, gauge) for mark, gauge in drawn if mark and gauge in timed]
+
+
+def fade(ax: Axes, marks: list[TimedMark]) -> None:
+    """For a picture of all times, in which a path may cross an obstacle that has gone."""
+    for mark in marks:
+        mark.artist.set_alpha((mark.artist.get_alpha() or 1) / 3)
+    if marks:
+        nowhere = [[]] * (3 if is_space(ax) else 2)
+        ax.plot(*nowhere, "s", color=OBSTACLE, alpha=0.2, label="for a time")
+
+
+def _applies_at(gauge: Gauge, t: float) -> bool:
+    return gauge.applies_between(t * (1 - 1e-6), t * (1 + 1e-6))  # A kept time may be rounded.
 
 
 def _hull(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -69,12 +98,14 @@ def _clip(box: np.ndarray, gauge: Gauge, spare: float = 0.0) -> np.ndarray:
     return box
 
 
-def _draw_wall(ax: Any, wall: Gauge, shown: list[int], view: np.ndarray, device: Any) -> None:
+def _draw_wall(
+    ax: Any, wall: Gauge, shown: list[int], view: np.ndarray, device: Any
+) -> Artist | None:
     # Sampled over its own extent, so that a thin wall is not missed.
     low, high = _clip(view.copy(), wall, spare=0.03)
     hidden = [column for column in wall.columns if column not in shown]
     if (low > high).any() or len(hidden) > 2:
-        return
+        return None
     is_plain = wall.shape == "convex" or hidden
     count = (_SAMPLES if is_plain else _FINE_SAMPLES)[len(shown)] // max(1, 2 * len(hidden) - 1)
     axes = {column: np.linspace(low[column], high[column], count) for column in shown}
@@ -85,7 +116,7 @@ def _draw_wall(ax: Any, wall: Gauge, shown: list[int], view: np.ndarray, device:
         slack = to_numpy(wall.slack(points.to(device)))
     slack = slack.reshape(*slack.shape[: len(shown)], -1).min(-1)
     if slack.min() >= 0:
-        return
+        return None
     is_first = "obstacle" not in ax.get_legend_handles_labels()[1]
     if len(shown) == 2:
         grid, alpha = [axes[column] for column in shown], 0.25 if hidden else 0.6
@@ -95,12 +126,13 @@ def _draw_wall(ax: Any, wall: Gauge, shown: list[int], view: np.ndarray, device:
         marks.set(edgecolor=OBSTACLE, linewidth=0.5)
         marks.sticky_edges.x[:] = marks.sticky_edges.y[:] = []
     else:
-        _draw_surface(ax, slack, low[shown], high[shown])
+        marks = _draw_surface(ax, slack, low[shown], high[shown])
     if is_first:
         ax.plot(*[[]] * len(shown), "s", color=OBSTACLE, alpha=0.6, label="obstacle")
+    return marks
 
 
-def _draw_surface(ax: Any, slack: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+def _draw_surface(ax: Any, slack: np.ndarray, low: np.ndarray, high: np.ndarray) -> Artist:
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
     from skimage.measure import marching_cubes
 
@@ -109,4 +141,6 @@ def _draw_surface(ax: Any, slack: np.ndarray, low: np.ndarray, high: np.ndarray)
     vertices, faces, *_ = marching_cubes(rimmed, 0.0, allow_degenerate=False)
     vertices = low + (vertices - 1) * (high - low) / (len(slack) - 1)
     style = {"facecolors": "#9aa5b4", "shade": True, "alpha": 0.45, "linewidths": 0}
-    ax.add_collection(Poly3DCollection(vertices[faces], antialiased=False, **style), autolim=False)
+    surface = Poly3DCollection(vertices[faces], antialiased=False, **style)
+    ax.add_collection(surface, autolim=False)
+    return surface

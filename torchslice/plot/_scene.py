@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from torchslice._core.checks import check_count
 from torchslice.laws.targets import Frame
 from torchslice.plot import _draw as draw
-from torchslice.plot._obstacles import draw_obstacles
+from torchslice.plot._obstacles import TimedMark, draw_obstacles
 from torchslice.plot._select import Coordinates, Member, choose_coordinates, columns_of, upcoming
 
 
@@ -60,12 +60,14 @@ class Scene:
         times = member.times
         return cls(member, shown, clouds, mass, times[steps], times[-1], frames, particles)
 
-    def surround(self, ax: Axes, points: np.ndarray) -> None:
+    def surround(self, ax: Axes, points: np.ndarray) -> list[TimedMark]:
         """Draw the obstacles, and fit the limits of 2-D or 3-D axes to them and to `points`."""
-        points = points.reshape(-1, len(self.coordinates))
+        points, timed = points.reshape(-1, len(self.coordinates)), list[TimedMark]()
         if self.member.path.constraints:
-            points = np.concatenate([points, draw_obstacles(ax, self.member, self.coordinates)])
+            corners, timed = draw_obstacles(ax, self.member, self.coordinates)
+            points = np.concatenate([points, corners])
         draw.frame(ax, self.coordinates, points)
+        return timed
 
     def stage(self, ax: Axes) -> Callable[[int], Any]:
         """Fit `ax` to every moment, draw the first, and return a function that shows any other."""
@@ -73,12 +75,12 @@ class Scene:
         if len(self.coordinates) > 1:
             mark: Any = draw.scatter(ax, self.clouds[0], self.mass, alpha=0.8, zorder=2)
             move, poses = partial(draw.move, mark), self.clouds
-            self.surround(ax, self.clouds)
+            timed = self.surround(ax, self.clouds)
         else:
             edges = draw.bin_edges(self.clouds, len(self.mass))
             poses = np.stack([draw.density(each[:, 0], self.mass, edges) for each in self.clouds])
             mark = ax.stairs(poses.max(0), edges, fill=True, alpha=0.6, linewidth=0)
-            move = mark.set_data
+            move, timed = mark.set_data, []
             ax.set(xlabel=draw.coordinate_name(self.coordinates[0]), ylabel="density")
         colors = draw.time_colors()(self.times / self.end)
 
@@ -87,6 +89,8 @@ class Scene:
             for frame, marks in enumerate(targets):
                 for each in marks:
                     each.set_visible(frame == upcoming(self.frames, self.times[moment]))
+            for obstacle in timed:
+                obstacle.show_at(self.times[moment])
             mark.set_facecolor(colors[moment])
             ax.set_title(f"t = {self.times[moment]:.3g}", fontsize="medium")
 

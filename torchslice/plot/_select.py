@@ -99,6 +99,17 @@ class Member:
         laws = [(f, self._law(f.law, len(f.states))) for f in frames]
         return [Frame(t, f.states, law) for f, law in laws for t in (f.time or end, f.until) if t]
 
+    def bound_for(self, frame: Frame, points: Tensor) -> Cloud:
+        """Of the particles at `points` `(N, n)`, those that are not spare in one of `frames`."""
+        points, assignments = points[:, list(frame.states)], self.path.assignments or {}
+        # A hold is listed by its first time.
+        times = [t for t in assignments if t <= (frame.time or 0) * (1 + 1e-6)]
+        if times and isinstance(frame.law, Cloud) and frame.law.size < len(points):
+            is_placed = self.pick(assignments[max(times)], 1) >= 0
+            if int(is_placed.sum()) == frame.law.size:
+                return Cloud(points[is_placed])
+        return Cloud(points, self.weights)
+
     def _law(self, target: Any, size: int) -> Law:
         law = as_law(target, "target")
         if law.dimension != size:

@@ -14,6 +14,7 @@ from mpl_toolkits.mplot3d.art3d import Line3DCollection
 from torchslice._core.arrays import as_list
 from torchslice._core.checks import check_count
 from torchslice.plot import _draw as draw
+from torchslice.plot._obstacles import fade
 from torchslice.plot._scene import Scene
 from torchslice.plot._select import Coordinates, Index, Member, columns_of
 from torchslice.rollouts.trajectory import Trajectory
@@ -50,7 +51,7 @@ def trajectories(
     draw.scatter(ax, ends[1], mass, color=draw.END, alpha=0.7, label="end", zorder=2)
     if len(shown) > 1:
         draw.draw_frames(ax, frames, shown, particles)
-        scene.surround(ax, curves)
+        fade(ax, scene.surround(ax, curves))
     else:
         for frame in frames:
             if (columns := columns_of(frame, shown)) is not None:
@@ -61,7 +62,7 @@ def trajectories(
     # Above the plot, where it hides nothing and costs no search among the marks.
     entries = dict(zip(*reversed(ax.get_legend_handles_labels()), strict=True))
     legend = ax.legend(
-        entries.values(), entries, loc="lower right", bbox_to_anchor=(1, 1), ncols=4, frameon=False
+        entries.values(), entries, loc="lower right", bbox_to_anchor=(1, 1), ncols=5, frameon=False
     )
     for handle in legend.legend_handles:
         if isinstance(handle, PathCollection):
