@@ -93,6 +93,8 @@ def test_a_vehicle_cruises_at_the_known_energy(steer, system, start, goal, energ
         ("states: []", "the list is empty"),
         ("rollout: integrator\nstates: x", "has no states"),
         ("keyframes: [{time: 1, file: k.csv}]", "not before the horizon, 1"),
+        ("hold_from: 1", "`hold_from` is 1, which is not before the horizon"),
+        ("hold_from: 0.5\nkeyframes: [{time: 0.5, file: k.csv}]", "must come after all"),
         ("keyframes: [{time: 0.5}]", "needs a `time` and a `file`"),
         ("keyframes: [{time: 0.5, file: k.csv, states: x}]", "has 2 coordinates, but must give 1"),
         ("keyframes: [{time: 0.5, file: absent.csv}]", "absent.csv"),
@@ -111,6 +113,13 @@ def test_a_show_holds_returns_to_its_pads_and_has_spares(steer):
     np.testing.assert_allclose(stored["states"][1:3], [[[1, 1], [9, 0]]] * 2, atol=1e-9)
     np.testing.assert_allclose(stored["states"][-1], [[9, 0], [0, 0]], atol=1e-9)
     assert summary["margins"][0]["constraint"] == "Separation([1, 2], during=(0, 2))"
+
+
+def test_the_target_is_held_until_the_horizon(steer):
+    config = "system: {preset: integrator_chain, horizon: 4}\nsteps: 4\nstates: [x]\nhold_from: 2"
+    stored, summary, _ = steer(config, a="x,v\n0,0", b="x\n1")
+    np.testing.assert_allclose(stored["states"][1:, 0], [[0.5, 0.75], *[[1, 0]] * 3], atol=1e-9)
+    assert summary["converged"]
 
 
 def test_a_spare_has_no_row_of_the_target(steer):

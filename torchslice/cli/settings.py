@@ -89,6 +89,7 @@ class Settings:
     gain_value: float | None = None
     land: str | None = None
     paired: str | None = None
+    hold_from: float | None = None
     spares: str | None = None
     time_limit: float | None = None
     tolerance: float | None = None
@@ -184,7 +185,7 @@ class Settings:
             return "`rollout: integrator` has no system; choose finite_step or instantaneous"
         return (
             system_conflict(self.system)
-            or keyframes_conflict(self.keyframes)
+            or keyframes_conflict(self.keyframes, self.hold_from)
             or constraints_conflict(self.constraints)
         )
 

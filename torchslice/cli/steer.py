@@ -53,7 +53,7 @@ def run(args: argparse.Namespace) -> int:
     selections = source_points, *(file.points for file in files)
     source, *clouds = (cloud.to(device) for cloud in to_clouds(*selections))
     system = settings.build_system(source.dimension)
-    target = build_target(files, clouds, system.horizon)
+    target = build_target(files, clouds, system.horizon, settings.hold_from)
     positions, exported = exports.prepare(
         args, source_points, source.size, system.input_count(source.points)
     )

@@ -30,25 +30,30 @@ TARGETS = {
         "the states that TARGET gives, counted from 0 or by SOURCE's names; the others end freely",
     ),
     "paired": Key(choice("true", "false"), "whether TARGET's row i is the goal of SOURCE's row i"),
+    "hold_from": Key(
+        positive, "when the points reach TARGET, if they are to stay until the horizon"
+    ),
     "keyframes": Key(list_of(section(_KEYFRAME)), "a list of clouds to pass on the way to TARGET"),
 }
 
 
 class TargetFile(NamedTuple):
-    time: float | None  # None for TARGET, which is at the horizon
+    time: float | None  # None for TARGET, which is at the horizon or is held until then
     states: list[int] | None
     points: Points
     until: float | None = None
     is_paired: bool = False
 
 
-def keyframes_conflict(keyframes: list[dict[str, Any]]) -> str | None:
+def keyframes_conflict(keyframes: list[dict[str, Any]], hold_from: float | None) -> str | None:
     if any(not {"time", "file"} <= set(keyframe) for keyframe in keyframes):
         return "each of `keyframes` needs a `time` and a `file`"
     if len({keyframe["time"] for keyframe in keyframes}) < len(keyframes):
         return "two `keyframes` have the same `time`"
     if any(keyframe.get("until", math.inf) <= keyframe["time"] for keyframe in keyframes):
         return "a keyframe's `until` must come after its `time`"
+    if hold_from and any(each.get("until", each["time"]) >= hold_from for each in keyframes):
+        return "`hold_from` must come after all the `keyframes`"
     return None
 
 
@@ -118,10 +123,18 @@ def state_number(word: str, source: Points, config: Path) -> int:
     raise ValueError(f"{config}: `states` has {word!r}, but the states are 0 to {count - 1}{named}")
 
 
-def build_target(files: list[TargetFile], clouds: list[Cloud], horizon: float) -> Any:
+def build_target(
+    files: list[TargetFile], clouds: list[Cloud], horizon: float, hold_from: float | None
+) -> Any:
     from torchslice.laws.targets import Keyframes, Marginal, Paired
 
+    if hold_from and hold_from >= horizon:
+        raise ValueError(
+            f"`hold_from` is {hold_from:g}, which is not before the horizon, {horizon:g}; "
+            "set a later `horizon` in `system`"
+        )
     targets: dict[Any, Any] = {}
+    last = (hold_from, horizon) if hold_from else horizon
     for file, cloud in zip(files, clouds, strict=True):
         if file.time is not None and (end := file.until or file.time) >= horizon:
             raise ValueError(
@@ -129,6 +142,6 @@ def build_target(files: list[TargetFile], clouds: list[Cloud], horizon: float) -
                 "TARGET stands; set a later `horizon` in `system`"
             )
         law = Paired(cloud.points) if file.is_paired else cloud
-        key = (file.time, file.until) if file.until else file.time or horizon
+        key = (file.time, file.until) if file.until else file.time or last
         targets[key] = Marginal(law, file.states) if file.states else law
-    return Keyframes(targets) if len(targets) > 1 else targets[horizon]
+    return targets[horizon] if list(targets) == [horizon] else Keyframes(targets)
