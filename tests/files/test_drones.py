@@ -39,7 +39,7 @@ def read_skybrush(file):
         for name in archive.namelist():
             header, *rows = csv.reader(archive.read(name).decode("ascii").splitlines())
             assert header == ["Time_msec", "x", "y", "z"]
-            tables.append([[int(row[0]) / 1000, *map(float, row[1:])] for row in rows])
+            tables.append([[round(float(row[0]), 3) / 1000, *map(float, row[1:])] for row in rows])
     tables = np.stack(tables, 1)
     assert (np.diff(tables[..., 0], axis=0) > 0).all()
     return tables[:, 0, 0], tables[..., 1:]
@@ -158,6 +158,15 @@ def test_skybrush_holds_samples_of_the_plan(show, tmp_path):
     slacks = [most - np.linalg.norm(v, axis=-1).max() for most, v in [(20, thrusts), (5, speeds)]]
     assert export.margins == pytest.approx([*slacks, 1, 0], abs=1e-3)
     assert export.feasible
+
+
+@pytest.mark.parametrize(("rate", "fps"), [(5, 25), (10, 30), (25, 25), (50, 50)])
+def test_skybrush_puts_each_sample_on_its_own_frame(show, tmp_path, rate, fps):
+    write_skybrush(show, tmp_path / "show.zip", rate=rate)
+    with ZipFile(tmp_path / "show.zip") as archive:
+        seconds = np.loadtxt(archive.open("drone_000.csv"), delimiter=",", skiprows=1)[:, 0] / 1000
+    frames = ((seconds - seconds[0]) * fps).astype(int)  # The import truncates.
+    assert frames.tolist() == list(range(0, 6 * fps + 1, fps // rate))
 
 
 def test_skybrush_sees_a_corner_cut_between_samples(detour, tmp_path, monkeypatch):

@@ -23,6 +23,9 @@ from torchslice.files.output import PathLike, atomic_file
 
 _RATES = (5.0, 10.0, 25.0, 50.0)  # each has a whole number of milliseconds between samples
 _ROUNDING = 1e-6  # of a millisecond
+# Skybrush truncates seconds × frame rate, and in floating point 4.6 × 25 is just under 115. So
+# every time but the first is written this many milliseconds late, or some would be a frame early.
+_LATE = 1e-6
 
 
 class _Samples:
@@ -68,9 +71,10 @@ def write(flight: Flight, file: PathLike, rate: float | None) -> Export:
             if not flight.faults(verdict):
                 break
         level = [] if flight.height is None else [flight.height]
+        stamps = [0, *(f"{time + _LATE:.6f}" for time in samples.milliseconds[1:].tolist())]
         with ZipFile(staged, "w") as archive:
             for name, places in zip(flight.names(), samples.positions.swapaxes(0, 1), strict=True):
-                timed = zip(samples.milliseconds.tolist(), places.tolist(), strict=True)
+                timed = zip(stamps, places.tolist(), strict=True)
                 rows = ([time, *place, *level] for time, place in timed)
                 entry = ZipInfo(name)  # with no date, so that equal plans give equal files
                 entry.external_attr = 0o644 << 16
