@@ -110,6 +110,20 @@ def test_a_swap_with_no_passing_place_is_named(monkeypatch):
         scene.steer()
 
 
+def test_no_search_follows_a_schedule_that_ran_out_of_time(monkeypatch):
+    def repair(schedule, most, count):
+        count.time_limit = 2
+        monkeypatch.setattr(type(count), "is_late", True)
+
+    monkeypatch.setattr(Schedule, "repair", repair)
+    monkeypatch.delattr(augmented_lagrangian, "smoothings")
+    monkeypatch.delattr(augmented_lagrangian, "_ROUNDS")
+    free, ends = np.array([[False, True, False]] * 3), np.array([[0, 1], [2, 1]])
+    scene = replace(grids.scene(free, ends, ends[::-1], 1, 8, 0.25, 0.7), is_paired=True)
+    with pytest.warns(ts.ConstraintWarning, match="feasible: the search was stopped by time_limit"):
+        assert not scene.steer().feasible
+
+
 def test_a_start_within_the_clearance_is_not_called_inside():
     rules = [Obstacle.ball([0, 0], 1, clearance=0.5)]
     with pytest.warns(ts.ConstraintWarning, match="is 0.1 within the clearance of Obstacle.ball"):

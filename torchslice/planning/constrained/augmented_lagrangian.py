@@ -262,6 +262,8 @@ class _Attempt:
         """The routes themselves as a motion of the plant, if some smoothing of them holds."""
         family, routes = self.parameterization, self.problem.routes
         assert routes is not None
+        if self.problem.count.is_late and any(leg.has_conflicts for leg in routes.legs if leg):
+            return None  # Three more verdicts would take long, and hardly ever hold.
         knots, times = family.times(1), family.times(3)
         positions = family.at(routes.space.columns, times)
         for paths in smoothings(self._routed(knots), knots, times):
@@ -282,7 +284,8 @@ class _Attempt:
     def run(self) -> tuple[Motion, list[Certificate]]:
         descent, before, checks = LBFGS(), torch.inf, 0
         shortfalls = [torch.inf] * len(self.terms)
-        for _ in range(_ROUNDS if self.coefficients.shape[1] else 0):
+        may_search = self.coefficients.shape[1] and not self.problem.count.is_late
+        for _ in range(_ROUNDS if may_search else 0):
             for term in self.terms:
                 term.prepare(self.coefficients)
             energy = (

@@ -35,7 +35,8 @@ class Routes(NamedTuple):
         steps: On a lattice, how many steps resolve the routes; else 0.
         is_timed: Whether the corners are a schedule, with one for each of those steps.
         room: On a lattice, how far from the walls the routes surely stay.
-        is_stuck: Whether the best schedule that was found still has a conflict.
+        has_conflicts: Whether the best schedule that was found still has a conflict.
+        is_stuck: Whether that is so although its search had all the time it wanted.
     """
 
     corners: Tensor
@@ -43,6 +44,7 @@ class Routes(NamedTuple):
     steps: int = 0
     is_timed: bool = False
     room: float = math.inf
+    has_conflicts: bool = False
     is_stuck: bool = False
 
 
@@ -58,13 +60,15 @@ class Crowd:
 
     def scheduled(self, starts: Tensor, goals: Tensor, is_open: Tensor) -> Routes | None:
         """It is None if a swarm is too large to schedule."""
-        found, is_routed, room, is_stuck = [], is_open.clone(), math.inf, False
+        found, is_routed, room = [], is_open.clone(), math.inf
+        has_conflicts = is_stuck = False
         for member in torch.arange(len(starts), device=starts.device).split(self.size):
             if not len(rows := member[is_open[member]]):
                 continue
             if (one := self._for_one_swarm(starts[rows], goals[rows])) is None:
                 return None
             conflicts, roadmap, is_routed[rows], paths = one
+            has_conflicts |= conflicts > 0
             is_stuck |= conflicts > 0 and not self.count.is_late
             found.append((rows[is_routed[rows]], paths))
             room = min(room, roadmap.backoff(paths))
@@ -74,7 +78,7 @@ class Crowd:
         corners = starts.new_zeros(len(starts), steps + 1, starts.shape[1])
         for rows, paths in found:
             corners[rows] = resampled(paths, steps)
-        return Routes(corners, is_routed, steps, True, room, is_stuck)
+        return Routes(corners, is_routed, steps, True, room, has_conflicts, is_stuck)
 
     def _for_one_swarm(
         self, starts: Tensor, goals: Tensor
