@@ -7,6 +7,7 @@ from scipy.spatial.distance import pdist
 
 import torchslice as ts
 from torchslice.constraints import Bounds, Constraint, InputLimit, Obstacle, Separation, StateLimit
+from torchslice.planning.constrained import augmented_lagrangian
 
 pytestmark = pytest.mark.filterwarnings("error::torchslice.ConstraintWarning")
 
@@ -259,7 +260,10 @@ def test_a_users_clip_cannot_undo_the_policys_limit():
     assert norms(policy(0.5, column(3) + torch.tensor([0, 100]), step=0.01)).max() <= 7
 
 
-def test_a_plan_stays_on_its_device(gpu):
+def test_a_plan_stays_on_its_device(gpu, monkeypatch):
+    # The first plan that holds will do, since every operation is slow on the pretend device.
+    monkeypatch.setattr(augmented_lagrangian, "_SETTLED_ON_MAP", np.inf)
+    monkeypatch.setattr(augmented_lagrangian, "_STEPS", 5)
     cells = np.ones((2, 2), bool)
     listed = [Obstacle.grid(cells, origin=[2, -1]), Separation(0.8), InputLimit([9, 9])]
     path = ts.steer(column(0, 3).to(gpu.device), column(6, 3).to(gpu.device), constraints=listed)

@@ -10,6 +10,7 @@ from torchslice._core.progress import Progress
 from torchslice._core.shards import Shards
 from torchslice.constraints import InputLimit, Obstacle
 from torchslice.control.boundary import BoundaryCondition, whole_state
+from torchslice.planning.constrained import augmented_lagrangian
 from torchslice.planning.constrained.enforcement import Enforcer
 from torchslice.planning.replanning import resume
 
@@ -33,7 +34,8 @@ def after_defaults(stage):
     return [*ts.planning.default_stages(), stage]
 
 
-def test_the_input_of_a_stage_is_bent_and_not_discarded():
+def test_the_input_of_a_stage_is_bent_and_not_discarded(monkeypatch):
+    monkeypatch.setattr(augmented_lagrangian, "_MOST_KNOTS", 8)  # Each sample is an integration.
     # The pairing that was found first is not the one that the route round the ball would give.
     for target in TARGET, TARGET.flip(0):
         path = ts.steer(SOURCE, target, stages=after_defaults(Hurry()), constraints=[BALL], times=4)
@@ -170,11 +172,15 @@ def test_a_users_system_may_hand_its_work_to_a_nonlinear_one():
 
 
 def test_a_users_motion_on_a_linear_system_is_bent():
+    class Straight(ts.systems.Motion):
+        def states(self, times):
+            return self.starts + times[:, None, None] * self.control(0.0)
+
     class Steady(Wrapper):
         is_shot = True
 
         def connect(self, starts, goals):
-            return ts.systems.Motion(self.plant, starts, lambda t: goals - starts)
+            return Straight(self.plant, starts, lambda t: goals - starts)
 
     system = Steady(ts.LinearSystem(torch.zeros(2, 2), torch.eye(2)))
     path = ts.steer(SOURCE[:1], TARGET[:1], system, constraints=[BALL], times=1)

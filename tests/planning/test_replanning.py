@@ -175,7 +175,7 @@ def test_a_wrapped_heading_causes_no_spin():
 
 def test_a_wall_that_can_be_avoided_is_not_waived():
     wall, plant = Obstacle.box([4, -3], [4.04, 3]), ts.LinearSystem.integrator_chain(2, 2, 16.0)
-    ends = at_rest((0, 0)), at_rest((8, 0))
+    ends = at_rest((7, 0)), at_rest((8, 0))  # The upset puts it behind the wall.
     path = ts.steer(*ends, plant, constraints=[wall, InputLimit(2)], times=80)
     later = path.replan(2.0, torch.tensor([[3.7, 0, 1, 0]], dtype=torch.float64))
     assert later.feasible  # since full braking stops it at 3.95
