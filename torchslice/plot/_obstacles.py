@@ -76,7 +76,7 @@ def fade(ax: Axes, marks: list[TimedMark]) -> None:
     for mark in marks:
         mark.artist.set_alpha((mark.artist.get_alpha() or 1) / 3)
     if marks:
-        nowhere = [[]] * (3 if is_space(ax) else 2)
+        nowhere: list[list[float]] = [[]] * (3 if is_space(ax) else 2)
         ax.plot(*nowhere, "s", color=OBSTACLE, alpha=0.2, label="for a time")
 
 

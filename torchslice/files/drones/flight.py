@@ -172,7 +172,7 @@ def file_names(count: int) -> list[str]:
     return [f"drone_{row:0{digits}}.csv" for row in range(count)]
 
 
-def csv_text(header: Iterable[str], rows: Iterable[Iterable[float | str]]) -> str:
+def csv_text(header: Iterable[str], rows: Iterable[Iterable[object]]) -> str:
     """Numbers are written in full, so that they read back as those that were checked."""
     return "".join(",".join(map(str, row)) + "\n" for row in (header, *rows))
 
