@@ -22,8 +22,9 @@ from torchslice.laws.toys import sample_toy
 from torchslice.slicing.adaptive.ascent import ascend
 from torchslice.slicing.adaptive.max_sliced import max_sliced
 from torchslice.slicing.adaptive.samples import Sample, as_samples
-from torchslice.slicing.adaptive.search import find_subspace
+from torchslice.slicing.adaptive.search import Search, find_subspace
 from torchslice.slicing.adaptive.significance import chi_squared
+from torchslice.slicing.adaptive.verdict import hidden_fault
 
 
 def ring(count):
@@ -262,6 +263,21 @@ def test_no_step_waits_for_a_device(gpu, kind):
     assert (run(gpu.device) - expected).norm() < 0.02 * expected.norm()
 
 
+def test_weights_that_leave_too_few_points_are_loud_on_a_device(gpu, monkeypatch):
+    # The pretend device is slow, and these steps of the search play no part.
+    for step in ("try_covariances", "try_shapes"):
+        monkeypatch.setattr(Search, step, lambda *_, **__: None)
+    x, weights = torch.randn(200, 4), torch.arange(200) < torch.tensor([[50], [200]])
+    source, target = ts.Cloud(x, weights).to(gpu.device), x.to(gpu.device)
+    with gpu.watch() as log:
+        out = compare()(source, target)
+    assert all(each.startswith("copy to the device") for each in log.stalls)
+    assert out.distance.cpu().isnan().tolist() == [True, False]
+    for steer in (rollout(), ts.PlannedRollout(None, compare(), land=False)):
+        with pytest.raises(ValueError, match="source has 50 effective points"):
+            steer(source, target)
+
+
 def test_a_plan_in_high_dimension_arrives_and_one_that_does_not_says_so():
     x, y, plane = hidden(count=1000, n=48)
     path = ts.steer(x, y, seed=0, land=False, keep="ends")
@@ -271,6 +287,54 @@ def test_a_plan_in_high_dimension_arrives_and_one_that_does_not_says_so():
     random = ts.PlannedRollout(None, ts.SlicedDiscrepancy(48, seed=0), land=False, keep="ends")
     with pytest.warns(ts.ConvergenceWarning, match="still differ within"):
         assert not random(x, y).converged
+
+
+def correlated(correlation, n=16):
+    steps = torch.arange(n)
+    return torch.linalg.cholesky(correlation ** (steps[:, None] - steps).abs()).T
+
+
+def test_a_later_search_keeps_the_core():
+    x, y, plane = hidden(count=1000)
+    first = search(x, y)
+    # The plane is matched, and a further direction now depends on it.
+    other = torch.linalg.svd(plane).U[:, -1]
+    moved = y + (y @ plane[:, :1]).sin() * 2 * other
+    later = find_subspace(ts.Cloud(moved), ts.Cloud(y), uniform(32, 16), first, ica=False)
+    assert later.rank > first.rank == 2
+    assert_close(first.projector @ later.projector, first.projector, atol=1e-6, rtol=0)
+
+
+def test_the_verdict_sees_a_shape_in_narrow_directions():
+    x, y, _ = hidden(count=1700)
+    mixing = correlated(0.99)
+    with pytest.warns(ts.ConvergenceWarning, match="still differ within"):
+        path = ts.steer(
+            x @ mixing,
+            y @ mixing,
+            seed=0,
+            stages=[ts.planning.MatchColumns()],
+            land=False,
+            tolerance=0.1,
+        )
+    assert path.coordinate_errors.max() < 1e-5
+
+
+def test_the_verdict_forgives_a_little_thickness_on_a_flat_target():
+    source, noise = torch.randn(2, 1700, 16)
+    final, target = torch.randn(2, 1700, 2) @ frames(2, 16).float() * 8**0.5
+    assert hidden_fault(*map(ts.Cloud, (source, final + 0.05 * noise, target)), 0.01) is None
+    assert hidden_fault(*map(ts.Cloud, (source, final + 0.5 * noise, target)), 0.01)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_plan_says_when_its_points_are_too_few_to_search():
+    x, y = torch.randn(2, 1700, 16)
+    assert ts.steer(x, y, seed=0, land=False, keep="ends").converged
+    assert ts.steer(x[:200], y[:200], seed=0).converged
+    assert ts.steer(x[:200], x[:200] + 1, seed=0, land=False).converged
+    with pytest.warns(UserWarning, match="300 points are too few .* or pass land=True"):
+        ts.steer(ts.Cloud(x, torch.arange(1700) < 300), y, seed=0, land=False, keep="ends")
 
 
 def test_a_plan_between_equal_laws_only_matches_the_columns():

@@ -22,7 +22,7 @@ from torchslice.laws.cloud import Cloud
 from torchslice.laws.reading import Law
 from torchslice.slicing.arrival import Arrival
 from torchslice.slicing.discrepancy import SlicedDiscrepancy
-from torchslice.slicing.verdict import DEFAULT_TOLERANCE, MOST_NOISE, Landing, Verdict
+from torchslice.slicing.verdict import DEFAULT_TOLERANCE, MOST_NOISE, Landing, Verdict, warn_user
 from torchslice.transport.assignment.representatives import take_rows
 
 _MORE = "more particles with even weights"
@@ -163,6 +163,11 @@ class Plan:
         fault = verdict.fault() or arrival.shape_fault(final, task.tolerance)
         fault = fault or arrival.hidden_fault(final, task.tolerance)
         if is_near and fault is None:
+            if doubt := arrival.blind_spot(verdict):
+                warn_user(
+                    f"The plan passed its tests, but {doubt}. If such shapes matter, use more "
+                    f"points, or {task.landing.remedy}."
+                )
             return residual, verdict, None
         left = f"{residual.max():.2%} of the sliced distance is left"
         found = f"{left}, and {fault}" if fault else left

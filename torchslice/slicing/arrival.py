@@ -16,10 +16,15 @@ from torch import Tensor
 
 from torchslice._core.numerics import has_values, holds, safe_divide, safe_sqrt
 from torchslice.laws.cloud import Cloud
-from torchslice.laws.moments import expectation, is_constant, moments, units
+from torchslice.laws.moments import expectation, inverse_size, is_constant, moments, units
 from torchslice.laws.reading import Law
 from torchslice.slicing.adaptive.lines import marginals
-from torchslice.slicing.adaptive.verdict import HIGH_DIMENSION, hidden_fault
+from torchslice.slicing.adaptive.verdict import (
+    HIGH_DIMENSION,
+    blind_spot,
+    hidden_fault,
+    points_needed,
+)
 from torchslice.slicing.discrepancy import SlicedDiscrepancy
 from torchslice.slicing.formation import Formation
 from torchslice.slicing.slicer import default_count
@@ -116,11 +121,24 @@ class Arrival:
         scales = (
             self.scale.detach().expand_as(points[..., 0, :]).cpu().reshape(-1, points.shape[-1])
         )
-        for pair, scale in zip(self.formation.pairs(self.centred(points)), scales, strict=True):
-            final, target = (each.with_points((each.points / scale).float()) for each in pair)
-            if fault := hidden_fault(final, target, tolerance):
+        batch = self.formation.clouds(self.centred(points), points_needed(points.shape[-1]))
+        for clouds, scale in zip(batch, scales, strict=True):
+            source, final, target = (c.with_points((c.points / scale).float()) for c in clouds)
+            if fault := hidden_fault(source, final, target, tolerance):
                 return fault
         return None
+
+    def blind_spot(self, verdict: Verdict) -> str | None:
+        """What the points are too few to rule out, in a cloud that has passed every test."""
+        dimension, error = self.source.dimension, verdict.joint_error
+        if dimension < HIGH_DIMENSION or not has_values(error):
+            return None
+        # A gap along one direction adds about 1/n of its square to the squared sliced distance.
+        if holds(error * dimension**0.5 <= verdict.joint_allowance):
+            return None
+        laws, shards = (self.source, self.standard_target), self.discrepancy.shards
+        inverse = max(float(torch.as_tensor(inverse_size(law, shards)).max()) for law in laws)
+        return blind_spot(dimension, 1 / inverse)
 
     @torch.no_grad()
     def judge(self, points: Tensor, tolerance: float) -> Verdict:

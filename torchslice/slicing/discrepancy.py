@@ -133,9 +133,13 @@ class SlicedDiscrepancy(Stored, nn.Module):
         """The directions for one call: `draw`, or the adaptive ones that a search makes of it."""
         if (adaptive := self.slicer.adaptive) is None:
             return draw
-        check_sizes(problem.source, problem.target)
+        enough = check_sizes(problem.source, problem.target, wait=False)
         subspace = find_subspace(problem.source, problem.target, draw.directions)
-        return subspace.frames(draw.directions[: adaptive.count])
+        draw = subspace.frames(draw.directions[: adaptive.count])
+        if enough is None or draw.share is None:
+            return draw
+        # A refusal would wait for the device, so bad weights give NaN, as bad points do.
+        return draw._replace(share=draw.share.where(enough, math.nan))
 
     def measure(self, problem: SlicedProblem, points: Tensor, draw: Draw) -> Discrepancy:
         """The result for the source of `problem`, moved to `points`."""

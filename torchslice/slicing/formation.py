@@ -141,7 +141,7 @@ class Formation:
             self._samples(cloud, _MOST_POINTS, whole),
             self._samples(source, _MOST_POINTS, shards),
         )
-        self.views, self._targets = [], laws[0]
+        self.views, (self._targets, self._sources) = [], laws
         for law, particles, unit in zip(*laws, scales, strict=True):
             effective = round(1 / np.square(particles.masses / particles.masses.sum()).sum())
             count = min(effective, _MOST_MARKS)
@@ -154,15 +154,20 @@ class Formation:
         figures = [view.measure(sample) for views, sample in pairs for view in views]
         return Shape(*np.array(figures).T)
 
-    def pairs(self, particles: Cloud) -> list[tuple[Cloud, Cloud]]:
-        """For each law of the batch, samples of `particles` and of the target, on the CPU."""
+    def clouds(self, particles: Cloud, needed: int) -> list[list[Cloud]]:
+        """For each law of the batch, CPU samples of the source, `particles` and the target.
+
+        Large clouds are thinned, but not below the `needed` size, up to the most that are kept.
+        """
+        most = min(max(_MOST_PARTICLES, needed), _MOST_POINTS)
 
         def cloud(sample: _Sample) -> Cloud:
-            points, masses = map(torch.from_numpy, sample.thinned(_MOST_PARTICLES))
+            points, masses = map(torch.from_numpy, sample.thinned(most))
             return unchecked_cloud(points, None if masses.min() == masses.max() else masses)
 
-        samples = self._samples(particles, _MOST_PARTICLES, self.shards)
-        return [(cloud(x), cloud(y)) for x, y in zip(samples, self._targets, strict=True)]
+        samples = self._samples(particles, most, self.shards)
+        laws = zip(self._sources, samples, self._targets, strict=True)
+        return [[cloud(each) for each in three] for three in laws]
 
     def gaps(self, particles: Cloud) -> Tensor:
         """Every particle's gap over a fresh sample's mean gap, `(..., N)`."""

@@ -54,23 +54,31 @@ _REFITS = 5
 _WIDESPREAD = 16.0
 
 
-def check_sizes(source: Cloud, target: Law) -> None:
-    """Refuse laws too small to search. Weights are read only on the CPU, where that is no wait."""
+def check_sizes(source: Cloud, target: Law, *, wait: bool = True) -> Tensor | None:
+    """Refuse laws too small to search.
+
+    Without `wait`, weights on a device are not read. The result `(...)` then says which pairs have
+    enough effective points, and is None if there is no doubt.
+    """
+    enough = None
     for name, law in (("source", source), ("target", target)):
         if not isinstance(law, Cloud):
             continue
         size, what = float(law.size), "points"
-        if law.weights is not None and law.weights.is_cpu and has_values(law.weights):
-            size, what = (
-                1 / float(torch.as_tensor(inverse_size(law, Shards())).max()),
-                "effective points, given its weights",
-            )
+        if law.weights is not None:
+            sizes = 1 / torch.as_tensor(inverse_size(law, Shards()))
+            if (wait or sizes.is_cpu) and has_values(sizes):
+                size, what = float(sizes.min()), "effective points, given its weights"
+            else:
+                own = sizes >= FEWEST_POINTS - 0.5
+                enough = own if enough is None else enough & own
         if size < FEWEST_POINTS - 0.5:
             raise ValueError(
                 f"Adaptive directions need at least {FEWEST_POINTS} points in each law to tell a "
                 f"difference from noise, but the {name} has {size:.0f} {what}. Use more points, "
                 "or random directions, as SlicedDiscrepancy() does."
             )
+    return enough
 
 
 def find_subspace(
@@ -121,10 +129,11 @@ class Search:
         self._shifts = [shift + a.mean - b.mean for a, b in zip(first, second, strict=True)]
         self.starts = starts[:STARTS].double().expand(*pooled.shape[:-2], -1, -1)
         self._threshold = threshold
-        self.known = self.projector = torch.zeros_like(pooled)
+        self.known = self.projector = self._core = torch.zeros_like(pooled)
         if known is not None and not _surely(known.projector == 0):
             self.projector = known.projector
             self.known = _projector(known.projector, self.factor)
+            self._core = _projector(known.core, self.factor)
 
     def _factors(self, covariance: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
         """The Cholesky factor and its inverse W."""
@@ -163,7 +172,7 @@ class Search:
             return
         rows = self._few(_WIDE)
         scores = chi_squared(self.laws, normalized(rows - rows @ self.known, 1e-5)).mean(-1)
-        # A device cannot refuse weights that leave too few points. They get every direction.
+        # A very uneven mixture's sample has too few effective points, so it gets every direction.
         is_few = torch.minimum(self.laws[0].size, self.laws[1].size) < FEWEST_POINTS - 0.5
         is_whole = (scores > _WIDESPREAD)[..., None, None] | is_few
         self.known = self.identity.where(is_whole, self.known)
@@ -235,11 +244,15 @@ class Search:
         return has_grown
 
     def _refit(self, has_grown: Tensor) -> None:
-        """Fit the subspace to all the points, or its error would pass for a further direction."""
+        """Fit the subspace to all the points, or its error would pass for a further direction.
+
+        An earlier search's core stays. Once it is matched, nothing would hold it in place.
+        """
         if self._is_whole:
             return
         for _ in range(_REFITS):
             tilt = Regression(self.laws, self.known, self.starts).tilt()
+            tilt = tilt - self._core @ tilt
             self.known = _projector(self.known, self.identity - tilt * has_grown)
         self.projector = _projector(self.known, self.whitener).where(has_grown, self.projector)
 

@@ -1,8 +1,13 @@
 """What is left of a difference that random directions and single columns are too few to see.
 
 The `search` looks for a subspace in which the final cloud and the target differ. The gap is their
-max-sliced W₂ within it, in the target's standard deviations. A fault needs both: a subspace that
-chance does not explain, and a gap that is large enough to matter.
+max-sliced W₂ within it, in the standard deviations of the target's columns. A fault needs both: a
+subspace that chance does not explain, and a gap that is large enough to matter.
+
+Correlated columns leave some directions narrow, and a whole shape can hide in one. Where the source
+and the target are both narrow, the gap is therefore in their own pooled deviation.
+
+To find nothing proves little unless there are about n² points, and `blind_spot` says so.
 """
 
 from __future__ import annotations
@@ -14,7 +19,7 @@ from torchslice._core.shards import Shards
 from torchslice.directions import uniform
 from torchslice.laws.cloud import Cloud
 from torchslice.slicing.adaptive.ascent import ascend
-from torchslice.slicing.adaptive.samples import Pair, as_samples
+from torchslice.slicing.adaptive.samples import Pair, Sample, as_samples
 from torchslice.slicing.adaptive.search import FEWEST_POINTS, Search
 from torchslice.slicing.adaptive.subspace import rank_of
 from torchslice.slicing.slicer import STARTS
@@ -26,11 +31,29 @@ HIGH_DIMENSION = 16
 # Chance passes this χ² in about one test of ten million, so a false alarm is rare in any batch.
 _CERTAIN = 45.0
 _CLIMBERS, _STEPS = 8, 6
+# No direction's deviation counts as less than this share of a column's. A lower share would see
+# narrower structure, and fail a plan between flat laws for ending slightly off their plane.
+_THINNEST = 0.1
 
 
-def hidden_fault(final: Cloud, target: Cloud, tolerance: float) -> str | None:
-    """What still differs between two standardized clouds on the CPU, or None."""
-    gap, rank = _gap(as_samples(final, target))
+def points_needed(dimension: int) -> int:
+    """With fewer points, a search often misses two moons that the covariances do not show."""
+    return 1500 + round(0.6 * dimension**2)
+
+
+def blind_spot(dimension: int, size: float) -> str | None:
+    """What a search among `size` effective points cannot rule out, or None."""
+    if dimension < HIGH_DIMENSION or size >= points_needed(dimension) - 0.5:
+        return None
+    return (
+        f"{size:.0f} points are too few to rule out clusters or other shapes that are hidden in a "
+        f"few of the {dimension} dimensions, which takes about {points_needed(dimension)}"
+    )
+
+
+def hidden_fault(source: Cloud, final: Cloud, target: Cloud, tolerance: float) -> str | None:
+    """What still differs between `final` and `target`, or None. All are standardized CPU clouds."""
+    gap, rank = _gap(as_samples(final, target), Sample(source.points, source.weights))
     # Noise grows with the number of dimensions from which the worst direction is chosen.
     allowed = max(tolerance, float(sampling_noise(final, target, Shards())) * (2 + rank) ** 0.5)
     if gap <= allowed:
@@ -41,7 +64,7 @@ def hidden_fault(final: Cloud, target: Cloud, tolerance: float) -> str | None:
     )
 
 
-def _gap(laws: Pair) -> tuple[float, int]:
+def _gap(laws: Pair, start: Sample) -> tuple[float, int]:
     """The gap between two samples on the CPU, and the dimension of the subspace that has it."""
     if min(law.size.item() for law in laws) < FEWEST_POINTS:
         return 0.0, 0
@@ -54,5 +77,8 @@ def _gap(laws: Pair) -> tuple[float, int]:
         if not (rank := int(rank_of(search.projector))):
             return 0.0, 0
         basis = torch.linalg.eigh(search.projector).eigenvectors[:, -rank:].T
-        within = laws[0].mapped(basis), laws[1].mapped(basis)
+        pooled = (start.centred().second_moments + search.covariances[1]) / 2
+        variances, axes = torch.linalg.eigh(basis @ pooled @ basis.T)
+        whitened = (axes / variances.clamp(_THINNEST**2, 1).sqrt()).T @ basis
+        within = laws[0].mapped(whitened), laws[1].mapped(whitened)
         return float(ascend(within, starts[:_CLIMBERS, :rank], _STEPS).costs.max()) ** 0.5, rank
