@@ -149,6 +149,9 @@ def shapes(config: Config, out: Path) -> list[dict]:
             if method == "bridge":
                 ax.plot(*final.T, ".", markersize=1.5)
                 ax.set(title=f"noise {level:g} × the spread", aspect="equal", xticks=[], yticks=[])
+        even = ts.IntegratorRollout(times=200).policy(start, goal)
+        final, row["paper_energy_in_200_steps"] = fly(even, start, even.times, noise)
+        row["and_its_distance"] = _wasserstein(final, SHAPES[name](count)[1]) / fresh
         rows.append({**row, "converged": bridge.converged})
     print_table(rows)
     figures.save(figure, out / "noise.png")

@@ -90,6 +90,47 @@ def test_new_particles_at_another_rate_form_two_clusters():
     assert policy.estimate.shape == (3000, 2)
 
 
+def test_the_optimum_is_continuous_as_the_source_narrows():
+    energies = [
+        ts.baselines.minimum_energy(
+            MultivariateNormal(SOURCE.mean, variance * SOURCE.covariance_matrix),
+            TARGET,
+            CHAIN,
+            noise=0.3,
+            sensor=POSITION,
+            times=50,
+        ).item()
+        for variance in (1e-6, 1e-14)
+    ]
+    assert energies[1] == pytest.approx(energies[0], rel=0.01)
+
+
+def test_slower_readings_than_the_first_are_warned_of():
+    source = SOURCE.sample((50,))
+    policy = ts.StochasticRollout(CHAIN, 0.3, 20, seed=0).policy(source, TARGET, sensor=POSITION)
+    policy(0, source[:, :1], step=0.08)
+    assert len(policy.times) == 26
+    with pytest.warns(UserWarning, match="a reading every 0.08"):
+        policy(0.08, source[:, :1], step=0.4)
+
+
+def test_a_discrete_filter_forgives_a_jittery_clock_and_uses_what_was_applied():
+    source = SOURCE.sample((2, 5))
+    policy = ts.steer(source, source + 1, CHAIN.sampled(20)).policy(sensor=POSITION)
+    x, push = source, torch.ones(2, 5, 1).double()
+    for k in range(12):
+        policy(0.1 * k - 1e-4 * (k % 2), x[..., :1], applied=push if k else None)
+        torch.testing.assert_close(policy.estimate, x)
+        x = x + 0.1 * torch.cat([x[..., 1:] + 0.05 * push, push], -1)
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_unstable_plant_is_observable():
+    system = ts.LinearSystem([[0, 1], [9.8, 0]], [[0], [1]], horizon=6.0)
+    policy = ts.steer(torch.ones(1, 2), torch.zeros(1, 2), system).policy(sensor=POSITION)
+    assert policy(0, torch.ones(1, 1), step=0.05) < 0
+
+
 def test_a_narrow_target_is_named_with_what_can_be_reached():
     source = SOURCE.sample((3000,))
     with pytest.warns(ts.ConvergenceWarning, match="narrower than the filter's error") as caught:

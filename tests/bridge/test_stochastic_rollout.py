@@ -85,7 +85,7 @@ def test_gaussians_cost_the_least_energy(system, noise):
     drawn = MultivariateNormal(source.mean(0), source.T.cov())
     assert path.converged
     assert path.energy == pytest.approx(
-        ts.baselines.minimum_energy(drawn, TARGET, system, noise=noise).item(), rel=0.03
+        ts.baselines.minimum_energy(drawn, TARGET, system, noise=noise).item(), rel=0.02
     )
     assert (path.final.T.cov() - TARGET.covariance_matrix).abs().max() < 0.05
 
@@ -161,6 +161,27 @@ def test_one_point_spreads_to_a_mixture_on_some_states():
     assert 0 < lower[-1] <= path.energy
 
 
+@pytest.mark.parametrize(
+    ("system", "spread", "sensor"),
+    [(None, [0, 0], None), (CHAIN, [1, 0], None), (CHAIN, [0, 0], ts.Sensor([[1, 0]], 0.1))],
+)
+def test_a_point_or_a_swarm_at_rest_spreads_under_faint_noise(system, spread, sensor):
+    source = torch.randn(1500, 2).double() * torch.tensor(spread)
+    rollout = ts.StochasticRollout(system, 0.03, sensor and 40, seed=0, keep="ends")
+    path = rollout(source, TARGET, sensor=sensor)
+    assert path.converged
+    assert (path.final.mean(0) - TARGET.mean).abs().max() < 0.06
+    assert (path.final.T.cov() - TARGET.covariance_matrix).abs().max() < 0.06
+
+
+def test_a_policy_for_three_particles_is_judged_on_its_law():
+    with pytest.warns(ts.ConvergenceWarning, match="last step"):
+        policy = ts.StochasticRollout(None, 1, 40, seed=0).policy(
+            torch.zeros(3, 2), 0.1 * torch.randn(500, 2)
+        )
+    assert not policy.converged
+
+
 def test_a_few_points_are_places_far_from_the_origin():
     places = torch.tensor([[0.0, 0], [2, 0], [0, 2]]).double() + 5e6
     path = ts.StochasticRollout(noise=0.5, seed=0, keep="ends")(
@@ -184,7 +205,7 @@ def test_steps_that_are_too_long_are_named():
     policy = ts.StochasticRollout(noise=1, seed=0).policy(source, target)
     assert policy.converged
     with pytest.warns(UserWarning, match="comes out blurred"):
-        replay(policy, source.double(), 1, times=np.linspace(0, 1, 11))
+        replay(policy, source.double(), 1, times=np.linspace(0, 1, 126))
 
 
 @pytest.mark.parametrize("sensor", [None, ts.Sensor([[1, 0]], 0.05)])

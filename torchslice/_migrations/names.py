@@ -123,6 +123,7 @@ STORED_NAMES = {
     "SpanTable": "control.linear.propagators.table.SpanTable",
     "StateLimit": "constraints.limits.StateLimit",
     "SteppedPropagator": "control.linear.propagators.discrete.DiscretePropagator",
+    "Stiffness": "bridge.grid.Stiffness",
     "StochasticRollout": "rollouts.stochastic.StochasticRollout",
     "StraightMotion": "systems.integrator.StraightMotion",
     "Subspace": "slicing.adaptive.subspace.Subspace",

@@ -58,7 +58,7 @@ def fit_mixture(points: Tensor, generator: Generator, groups: int = 1) -> Gaussi
         return None
     mixture, prior, _ = candidates[scores.index(max(scores))]
     rows = mixtures.Rows(Cloud(points), 0)
-    # A density is safer with a wide prior, but a particle's goal is not.
+    # The prior that scores best on new rows would blur thin shapes, so a weak one replaces it.
     fit = mixtures.Prior(0.1).applied(mixtures.run_em(rows, mixture, prior, 2), rows.size)
     fit = GaussianMixture(fit.weights / fit.weights.sum(), fit.means, fit.covariances)
     return fit.standardized(torch.zeros_like(scale), 1 / scale)

@@ -28,8 +28,8 @@ def fit_pairs(source: Cloud, target: Cloud, generator: Generator) -> MixtureBrid
     x, y = (law.points[samples.resampled(law, count, generator)] for law in (source, target))
     # The noise scrambles the pairs within its own reach, as in the entropic plan.
     y = y[match(x + samples.normal(x, generator), y)]
-    # A trace of it on the source gives even a single point a density.
-    x = x + 0.1 * samples.normal(x, generator)
+    # A point or a line needs a density, so narrow that the bridge does not count on its spread.
+    x = x + 0.03 / y.std(0).max().clamp_min(1) * samples.normal(x, generator)
     # The ends choose the size, since the pairs' own likelihood would reward the matching's noise.
     if (joint := fit_mixture(torch.cat([x, y], 1), generator, groups=2)) is None:
         return None

@@ -93,7 +93,3 @@ class MixtureBridge(Stored):
         means = each_times(carried, self.source_means) + each_times(past @ slopes, self.pulls)
         covariances = carried @ self.source_covariances @ carried.mT + carried @ past
         return log_densities(self.masses, means, covariances)
-
-    def detail(self) -> Tensor:
-        """The mean precision of the target's parts, `(..., n, n)`."""
-        return (self.masses[..., None, None] * torch.linalg.inv(self.covariances)).sum(-3)

@@ -22,6 +22,7 @@ import torch
 from torch import Generator, Tensor
 
 from torchslice._core.pickling import Stored, stored_tuple
+from torchslice._core.seeds import derive_seed, torch_generator
 from torchslice.bridge.density import fit_mixture
 from torchslice.bridge.fitting import fit_bridge
 from torchslice.bridge.mixture import MixtureBridge
@@ -36,14 +37,17 @@ from torchslice.systems.sensor import Sensor
 
 # The estimates keep at least this share of the least covariance. Less costs ever more energy.
 _MARGIN = 0.03
-# The multiplier, over the filter's precision, that stands for any effort whatever.
+# Λ over the filter's precision, so large that the covariance is the least that inputs can leave.
 _UTMOST = 1e3
-# A miss of this share of the filter's variance costs the shape as much as a unit of energy. A
-# smaller one would make the last few inputs of an underactuated plant very large.
+# This share of the filter's variance is added to the Gramian that delivers the shape. Less would
+# deliver it more exactly, but make the last few inputs of an underactuated plant very large.
 _SOFT = 0.02
 # Noise of this share of the target's variance is assumed, for directions that have no innovations.
 _RIDGE = 1e-4
-_MOST_ROWS = 16384
+# Each particle's start is moved by a random offset of this share of the target's variance. No
+# feedback could spread a source that is a point or a line without it.
+_DITHER = 1e-7
+_FEWEST_ROWS, _MOST_ROWS = 1024, 16384
 READINGS = 200  # over the horizon, unless the user gives their times
 
 
@@ -79,7 +83,7 @@ class Innovations(NamedTuple):
 
     def multiplier(self, source: Tensor, aim: Tensor) -> tuple[Tensor, Tensor]:
         """Λ for these covariances of the first and the last estimates, and the jumps with it."""
-        jumps = torch.cat([source[None], self.jumps[1:]])
+        jumps = torch.cat([(source + _DITHER * aim)[None], self.jumps[1:]])
         return covariance.covariance_multiplier(jumps, self.gramians[:-1], aim), jumps
 
 
@@ -115,6 +119,7 @@ class PartialBridge(Stored):
     Attributes:
         shape: The bridge of the second part.
         centres, costate: The mean of z at each step, and the constant λ that moves it so.
+        dither: From normal numbers to a start's random offset.
         multiplier, survivals: Λ, and J at each step.
         whitening, remaining: The map of g to the shape's units, and A there at each step.
         deliveries: From a displacement that is owed to the λ that makes it, at each step.
@@ -124,6 +129,7 @@ class PartialBridge(Stored):
     shape: MixtureBridge
     centres: Tensor
     costate: Tensor
+    dither: Tensor
     multiplier: Tensor
     survivals: Tensor
     whitening: Tensor
@@ -144,12 +150,18 @@ class PartialBridge(Stored):
         later = covariance.surviving(jumps, gramians, multiplier) + _RIDGE * aim / len(jumps)
         remaining = torch.nn.functional.pad(later[1:], (0, 0, 0, 0, 0, 1)).flip(0).cumsum(0).flip(0)
         whitening = inverse_sqrt(remaining[0] + _RIDGE * aim / len(jumps))
-        forecasts = source.with_points((source.points - start) @ survivals[0].mT @ whitening)
+        dither = square_root(_DITHER * aim).mT
+        if source.size < _FEWEST_ROWS and is_singular(samples.covariance(source)):
+            source = samples.take(source, samples.resampled(source, _FEWEST_ROWS, draws))
+            source = Cloud(source.points)
+        starts = source.points - start + samples.normal(source.points, draws) @ dither
+        forecasts = source.with_points(starts @ survivals[0].mT @ whitening)
         goals = _deconvolved(target, aim, seen.error, draws).transformed(whitening)
         return cls(
             fit_bridge(forecasts, goals, draws),
             end - gramians @ costate,
             costate,
+            dither,
             multiplier,
             survivals.mT,
             whitening,
@@ -175,8 +187,15 @@ class PartialBridge(Stored):
     def costates(self, k: int, z: Tensor, last: ShapeMemory | None) -> tuple[Tensor, ShapeMemory]:
         """λ for step k from the estimates `z`, and what the next step needs to know of this one."""
         remaining, gramian = self.remaining[..., k, :, :], self.gramians[..., k, :, :]
-        moved = delivered = torch.zeros_like(z)
-        if last is not None:
+        if last is None:
+            normals = torch.randn(
+                z.shape, generator=torch_generator(derive_seed(0)), dtype=z.dtype, device="cpu"
+            )
+            moved, delivered = (
+                torch.zeros_like(z),
+                normals.to(z.device, non_blocking=True) @ self.dither,
+            )
+        else:
             moved = last.moved + last.drift @ (self.remaining[..., last.k, :, :] - remaining)
             delivered = last.delivered + last.extra @ (self.gramians[..., last.k, :, :] - gramian)
         forecast = (z - delivered - self.centres[..., k, None, :]) @ self.survivals[..., k, :, :]

@@ -29,9 +29,10 @@ _MOST_PLACES, _CROWD = 128, 4
 _BLUR = 0.6
 
 
-def blurred(law: Law, deviations: Tensor, source: Cloud, draws: Generator) -> list[Cloud]:
+def blurred(
+    law: Law, deviations: Tensor, batch: torch.Size, particles: int, draws: Generator
+) -> list[Cloud]:
     """For each law of a batch, a sample of it with normal noise added, in float64 on the CPU."""
-    batch = source.batch_shape
     blurs = deviations.cpu().expand(*batch, -1).reshape(-1, law.dimension)
     if isinstance(law, GaussianMixture):
         parts = zip((law.weights, law.means, law.covariances), (1, 2, 3), strict=True)
@@ -45,7 +46,7 @@ def blurred(law: Law, deviations: Tensor, source: Cloud, draws: Generator) -> li
     clouds = []
     for cloud, blur in zip(_clouds(law, batch), blurs, strict=True):
         if (size := cloud.size) <= max(
-            min(_MOST_PLACES, source.size / _CROWD), 2 * cloud.dimension + 8
+            min(_MOST_PLACES, particles / _CROWD), 2 * cloud.dimension + 8
         ):
             cloud = samples.take(cloud, torch.arange(size, device="cpu").repeat(_DRAWS // size))
         clouds.append(cloud.with_points(cloud.points + blur * samples.normal(cloud.points, draws)))
@@ -71,7 +72,7 @@ class BridgeTask(Stored):
             each.with_points(forecast.state(0.0, each.points)[0])
             for each in _clouds(source, self.batch)
         ]
-        aims = blurred(target, _BLUR * resolution, source, torch_generator(seed))
+        aims = blurred(target, _BLUR * resolution, self.batch, source.size, torch_generator(seed))
         self.targets = [each.transformed(forecast.whitening) for each in aims]
 
     def bridge(self) -> MixtureBridge:

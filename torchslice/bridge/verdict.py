@@ -33,12 +33,15 @@ _MOST_ROWS = (
 
 
 def judge(
-    arrival: Arrival, target: Law, final: Tensor, tolerance: float
+    arrival: Arrival, target: Law, final: Tensor, tolerance: float, particles: int
 ) -> tuple[Verdict, str | None]:
-    """The errors of the `final` values of the target's states, and what is wrong with them."""
+    """The errors of the `final` values of the target's states, and what is wrong with them.
+
+    `particles` is the size of the source that the feedback was fitted to.
+    """
     source, draws = arrival.source, torch_generator(0)
     batch, blur = source.batch_shape, tolerance * arrival.scale
-    laws = blurred(target, blur, source, draws)
+    laws = blurred(target, blur, batch, particles, draws)
     verdict = arrival.judge(final, tolerance)
     if verdict.fault() is not None:
         columns, joint = verdict.coordinate_allowances, verdict.joint_allowance
@@ -62,7 +65,7 @@ def judge(
     )
     arrival.formation = formation
     shape = formation.measure(arrival.centred(final))
-    # Noise has tails, so at a sharp edge a share of the tolerance may stray. `fault` doubles this.
+    # Noise has tails, so a share equal to the tolerance may stray. `fault` allows twice this field.
     shape = shape._replace(fresh_stray_share=shape.fresh_stray_share + tolerance / 2)
     return verdict, shape.fault(tolerance) or arrival.hidden_fault(final, tolerance)
 

@@ -15,11 +15,12 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import normalize, pad
 
 from torchslice._core.devices import send
 from torchslice._core.pickling import Stored
@@ -33,6 +34,8 @@ from torchslice.control.tracking.reference import FixedSteps
 
 class LinearizedPlant(Stored):
     """What `HeldPlant` is to a linear plant, for the plant of any motion."""
+
+    period = None
 
     def __init__(self, motion: Motion) -> None:
         self.motion, self.horizon = motion, motion.system.horizon
@@ -72,10 +75,12 @@ def unobserved_states(transitions: Sequence[Tensor], C: Tensor) -> list[int]:
     They span the null space of the observability Gramian, Σ Φᵀ Cᵀ C Φ.
     """
     flow = torch.eye(C.shape[1]).to(C)
-    gramian = C.mT @ C
-    for transition in transitions:
-        flow = transition.cpu() @ flow
-        gramian = gramian + (C @ flow).mT @ (C @ flow)
+    gramian: Any = 0
+    for transition in [flow, *transitions]:
+        # Each reading counts alike, so that a growing mode does not hide the others.
+        flow = normalize(transition.cpu() @ flow, dim=(-2, -1), eps=1e-300)
+        rows = normalize(C @ flow, dim=-1, eps=1e-300)
+        gramian = gramian + rows.mT @ rows
     return linalg.null_coordinates(gramian) if gramian.isfinite().all() else []
 
 
@@ -112,7 +117,10 @@ class KalmanFilter(Stored):
         self._covariance = self.C.new_zeros(2 * [x.shape[-1] + extra])
 
     def take_over(self, earlier: KalmanFilter) -> None:
-        self.time, self._state, self._covariance = earlier.time, earlier._state, earlier._covariance
+        """Go on from another's estimate. Only one of the two may have an offset of the input."""
+        extra = self._state.shape[-1] - earlier._state.shape[-1]
+        self.time, self._state = earlier.time, pad(earlier._state, (0, extra))
+        self._covariance = pad(earlier._covariance, (0, extra, 0, extra))
 
     @property
     def estimate(self) -> Tensor:
@@ -121,10 +129,7 @@ class KalmanFilter(Stored):
     def update(self, t: float, u: Tensor, readings: Tensor) -> None:
         """Go on to the time `t` under the input `u`, and take in the readings made then."""
         plant, self._state = self.plant, self._state.to(readings.device)
-        longest = plant.horizon
-        if isinstance(plant, HeldPlant) and plant.plant.is_discrete:
-            longest = float(plant.plant.propagator.edges[1])
-        count = max(math.ceil((t - self.time) / longest - 1e-3), 1)
+        count = max(math.ceil((t - self.time) / (plant.period or plant.horizon) - 1e-3), 1)
         for start, end in pairwise(np.linspace(self.time, t, count + 1).tolist()):
             # After the horizon, the plant is taken to stay as it was just before it.
             late = max(end - plant.horizon, 0.0)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchslice._core.numerics import check_finite
 from torchslice._core.times import clock_slack, step_at
+from torchslice.bridge.grid import Stiffness
 from torchslice.bridge.mixture import MixtureBridge
 from torchslice.bridge.partial import Innovations, ShapeMemory
 from torchslice.bridge.task import BridgeTask
@@ -26,6 +27,10 @@ from torchslice.systems.sensor import Sensor
 
 # Readings whose spacing differs by less than this share have the same filter, to within its margin.
 _SAME_STEP = 0.05
+_LONGEST_STEP = 2.0  # times the fitted one; a jittery clock stays within it, and does no harm
+# The share of a variance by which a step's length must change the final law to be blamed for a
+# miss, and to be warned of by itself.
+_BLAMED, _VISIBLE = 0.06, 0.2
 
 
 class NoisyPolicy(Policy):
@@ -56,8 +61,8 @@ class NoisyPolicy(Policy):
         if t >= horizon - clock_slack(horizon, step or 0.0):
             return points.new_zeros(*points.shape[:-1], self.inputs)
         time = step_at([0.0, horizon], t)[1]
-        if plant.is_discrete:
-            step = float(plant.propagator.edges[1])
+        if period := self.forecast.held.period:
+            step = period
             time = min(round(time / step), len(plant.propagator.edges) - 2) * step
         costates = self._costates(time, points, step)
         return apply(self.forecast.inputs(time, step), costates).to(points.dtype)
@@ -82,44 +87,52 @@ class BridgePolicy(NoisyPolicy):
     ) -> None:
         super().__init__(times, source, forecast)
         self._bridge = bridge.to(source.points.device)
-        self._detail = bridge.detail()
+        self._stiffness = Stiffness(forecast, bridge)
         self._has_warned = False
 
-    def blur(self, step: float) -> str | None:
-        """Why a last step this long is too long for the target, if it is."""
-        late = self.forecast.at([max(self.times[-1] - step, 0.0)])[2][0]
-        if (ratio := float(torch.linalg.eigvals(late @ self._detail).real.max())) < 1:
-            return None
-        return (
-            f"nothing corrects the noise of a last step of {step:.3g}, which is "
-            f"{math.sqrt(ratio):.2g} times as wide as the target's finest detail"
-        )
+    def reset(self) -> None:
+        self._has_warned = False
+
+    def _too_long(self, first: float | None, last: float | None, most: float) -> str | None:
+        """What a first or a last step does to the final law, if it is over `most` of a variance."""
+        if last is not None and (blur := self._stiffness.blur(last)) > most:
+            return (
+                f"nothing corrects the noise of a last step of {last:.3g}, which is "
+                f"{math.sqrt(blur):.2g} times as wide as the target's finest detail"
+            )
+        if first is not None and self._stiffness.shortfall(first) > most:
+            return f"a first step of {first:.3g} is too long to spread so narrow a source"
+        return None
 
     def explain(self, fault: str | None) -> str | None:
         if fault is None:
             return None
-        if (blur := self.blur(self.times[-1] - self.times[-2])) is None:
+        first, last = self.times[1], self.times[-1] - self.times[-2]
+        if (cause := self._too_long(first, last, _BLAMED)) is None:
             return (
                 f"{fault}. A mixture of Gaussians fitted to these points cannot follow the target "
                 "so closely; give more points of it, or raise tolerance"
             )
-        remedy = (
-            "Sample the plant more often" if self.forecast.plant.is_discrete else "Leave times out"
-        )
-        return f"{fault}; {blur}. {remedy}, or raise tolerance"
+        is_discrete = self.forecast.plant.is_discrete
+        remedy = "Sample the plant more often" if is_discrete else "Leave times out"
+        return f"{fault}; {cause}. {remedy}, or raise tolerance"
+
+    def _check_step(self, t: float, step: float) -> None:
+        """Warn of a first or a last step that is longer than those that were judged."""
+        is_first = t < step / 2 and step > 1.5 * self.times[1]
+        is_last = t + 1.5 * step > self.times[-1] and step > 1.5 * (self.times[-1] - self.times[-2])
+        if cause := self._too_long(step if is_first else None, step if is_last else None, _VISIBLE):
+            self._has_warned = True
+            warn_user(
+                f"With these steps the target comes out blurred or too narrow: {cause}. Take "
+                "shorter steps there, as policy.times does."
+            )
 
     def _costates(self, t: float, x: Tensor, step: float | None) -> Tensor:
         if self._bridge.heights.device != x.device:
             self._bridge = self._bridge.to(x.device)
-        # The rollout's own last step has been judged already.
-        is_long = step is not None and step > 1.5 * (self.times[-1] - self.times[-2])
-        if step and is_long and t + 1.5 * step > self.times[-1] and not self._has_warned:
-            self._has_warned = True
-            if self.converged and (blur := self.blur(step)):
-                warn_user(
-                    f"With these steps the target comes out blurred: {blur}. Take shorter steps "
-                    "near the horizon, as policy.times does."
-                )
+        if step is not None and not self._has_warned:
+            self._check_step(t, step)
         z, remaining = self.forecast.state(t, x)
         return self._bridge.drift(remaining, z)
 
@@ -132,12 +145,12 @@ class EstimatePolicy(NoisyPolicy):
     ) -> None:
         super().__init__(times, source, task.forecast)
         self._task, self._sensor, self._resolution = task, sensor, resolution.cpu()
-        self._fit(source.points.device)
+        self._fit(self.times, source.points.device)
 
-    def _fit(self, device: torch.device) -> None:
+    def _fit(self, times: list[float], device: torch.device) -> None:
         forecast = self.forecast
-        seen = Innovations.of(forecast, self._sensor, self.times)
-        self._bridge = self._task.partial_bridge(seen).to(device)
+        seen = Innovations.of(forecast, self._sensor, times)
+        self._bridge, self.times = self._task.partial_bridge(seen).to(device), times
         self.reset()
         outward = torch.linalg.inv(forecast.whitening)
         self.errors = (outward @ seen.floor @ outward.mT).diagonal().sqrt()
@@ -163,20 +176,27 @@ class EstimatePolicy(NoisyPolicy):
         )
 
     def reset(self) -> None:
+        self._has_warned = False
         self._before: ShapeMemory | None = None
         self._latest: ShapeMemory | None = None
 
     def _costates(self, t: float, x: Tensor, step: float | None) -> Tensor:
         if self._latest is None and step is not None and not self._is_fitted_to(0, step):
             count = math.ceil(self.times[-1] / step - 1e-3)
-            self.times = [*(step * k for k in range(count)), self.times[-1]]
-            self._fit(x.device)
+            self._fit([*(step * k for k in range(count)), self.times[-1]], x.device)
             self.converged = None if has_converged("The policy", self.fault) else False
         if self._bridge.costate.device != x.device:
             self._bridge = self._bridge.to(x.device)
         later = min(bisect_left(self.times, t), len(self.times) - 2)
         k = later - (later > 0 and t - self.times[later - 1] < self.times[later] - t)
-        if step is None and abs(t - self.times[k]) > 0.25 * (self.times[k + 1] - self.times[k]):
+        fitted = self.times[k + 1] - self.times[k]
+        if step is not None and step > _LONGEST_STEP * fitted and not self._has_warned:
+            self._has_warned = True
+            warn_user(
+                f"This policy was fitted to a reading every {fitted:.3g}, so with a step of "
+                f"{step:.3g} the law may end too wide. Make the rollout with your own times."
+            )
+        if step is None and abs(t - self.times[k]) > 0.25 * fitted:
             raise ValueError(self._off_the_grid(t))
         if self._latest is not None and k != self._latest.k:
             if step is None and k != self._latest.k + 1:

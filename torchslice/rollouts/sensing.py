@@ -41,6 +41,7 @@ class SensedPolicy(Policy):
             torch.tensor(inner.times, dtype=torch.float64, device="cpu"), starts, inner.inputs
         )
         self.inner, self.starts, self.filter = inner, starts.detach(), kalman
+        self.columns = inner.columns
         self.reset()
 
     def __getattr__(self, name: str) -> Any:
@@ -78,6 +79,8 @@ class SensedPolicy(Policy):
         return self._read(readings, "The readings", shape[-1])
 
     def _act(self, t: float, points: Tensor, step: float | None, applied: Tensor | None) -> Tensor:
+        if period := self.filter.plant.period:
+            t = period * round(t / period)  # The plant has states only at its steps.
         slack = clock_slack(self.times[-1], step or math.inf)
         if t < self.filter.time - slack:
             self.reset()
@@ -89,7 +92,7 @@ class SensedPolicy(Policy):
                 )
             self.filter.update(t, held, points)
         u = self.inner(t, self.filter.estimate.to(points.device), step=step, applied=applied)
-        self._held = u.detach().clone()
+        self._held, self.times = u.detach().clone(), self.inner.times
         return u.to(points.dtype)
 
 
@@ -111,7 +114,7 @@ def with_sensor(policy: GoalPolicy, sensor: Any, noise: Any) -> Policy:
             f"The sensor cannot observe the states {unseen}, so the policy knows them only from "
             "its model, and their errors can grow without bound. Add a row to C that reads them."
         )
-    trusted = max(_TRUSTED_SHARE * (system.horizon - system.plan_start), 4 * _period(motion))
+    trusted = max(_TRUSTED_SHARE * (system.horizon - system.plan_start), 4 * (plant.period or 0))
     spreads = _spreads(spans, holds, trusted)
     matched = _matched_noise(spreads, sensor)
     noise = matched if noise is None else check_positive(noise, "noise")
@@ -122,17 +125,11 @@ def with_sensor(policy: GoalPolicy, sensor: Any, noise: Any) -> Policy:
     return SensedPolicy(policy, motion.starts, kalman)
 
 
-def _period(motion: Motion) -> float:
-    samples = motion.system.sample_times
-    return 0.0 if samples is None else float(samples[1])
-
-
 @torch.no_grad()
 def _holds(plant: HeldPlant | LinearizedPlant, motion: Motion) -> tuple[list[float], list[Hold]]:
     """Steps that cover the plan, by their lengths, and the plant's matrices over each."""
     start, end = motion.system.plan_start, motion.system.horizon
-    period = _period(motion)
-    count = round((end - start) / period) if period else _OBSERVED_STEPS
+    count = round((end - start) / plant.period) if plant.period else _OBSERVED_STEPS
     spans = list(
         pairwise(torch.linspace(start, end, count + 1, dtype=torch.float64, device="cpu").tolist())
     )

@@ -13,7 +13,7 @@ from torchslice._core.checks import check_noise, check_positive
 from torchslice._core.seeds import check_seed, derive_seed, torch_generator
 from torchslice._core.shards import Shards
 from torchslice._core.times import DEFAULT_STEPS, as_times, grid_end
-from torchslice.bridge.grid import shortening_grid
+from torchslice.bridge.grid import Stiffness
 from torchslice.bridge.partial import READINGS
 from torchslice.bridge.task import BridgeTask
 from torchslice.bridge.verdict import judge
@@ -22,8 +22,7 @@ from torchslice.control.linalg import apply, square_root
 from torchslice.control.linear.dynamics import LinearDynamics
 from torchslice.control.linear.forecast import Forecast
 from torchslice.control.linear.steps import HeldSteps
-from torchslice.flow.fitting.samples import permutation
-from torchslice.laws.cloud import Cloud, unchecked_cloud
+from torchslice.laws.cloud import Cloud
 from torchslice.laws.reading import Law, needs_grad
 from torchslice.laws.targets import Keyframes, checked_frames
 from torchslice.rollouts.loop import ParticleRollout, Step, whole_grid
@@ -36,6 +35,7 @@ from torchslice.slicing.discrepancy import SlicedDiscrepancy
 from torchslice.slicing.verdict import DEFAULT_TOLERANCE, has_converged
 from torchslice.systems import as_system
 from torchslice.systems.sensor import Sensor, check_sensor
+from torchslice.transport.assignment.representatives import representative_rows, take_rows
 
 _MOST_STATES = 512  # each step solves with a matrix of this size for every term of the bridge
 # `policy` tries its feedback on this many particles. More would find a smaller miss, and be slower.
@@ -122,9 +122,7 @@ class StochasticRollout(ParticleRollout):
         cloud = problem.source
         with torch.no_grad():
             policy = self._fit(problem)
-            rows = permutation(cloud.size, torch_generator(0))[:_TRIED].to(cloud.points.device)
-            weights = None if cloud.weights is None else cloud.weights[..., rows]
-            tried = unchecked_cloud(cloud.points[..., rows, :], weights)
+            tried = Cloud(take_rows(cloud.points, representative_rows(cloud, _TRIED)))
             converged = self._fly(problem, policy, tried, "The policy").converged
         if isinstance(policy, SensedPolicy):
             policy.reset(cloud.points)
@@ -174,9 +172,7 @@ class StochasticRollout(ParticleRollout):
             return SensedPolicy(inner, source.points, kalman)
         bridge = task.bridge()
         if grid is None:
-            grid = shortening_grid(
-                forecast, bridge, max(self.tolerance, float(arrival.noise.min()))
-            )
+            grid = Stiffness(forecast, bridge).grid(max(self.tolerance, float(arrival.noise.min())))
         return BridgePolicy(grid, source, forecast, bridge)
 
     def _given_grid(self, system: LinearDynamics, sensor: Sensor | None) -> Tensor | None:
@@ -217,7 +213,7 @@ class StochasticRollout(ParticleRollout):
             system, steps, source, start, Shards(), lambda k: partial(step, k)
         )
         arrival, final = problem.arrival(source), states[-1][..., forecast.states]
-        verdict, fault = judge(arrival, target, final, self.tolerance)
+        verdict, fault = judge(arrival, target, final, self.tolerance, problem.source.size)
         return Trajectory(
             steps.times[applied.kept],
             states,

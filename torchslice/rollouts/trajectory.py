@@ -57,8 +57,8 @@ class Trajectory(Stored):
         constraints: Those that the plan was given; none for other rollouts.
 
     With keyframes, `converged` covers them all, and the next four describe the last. From
-    `converged` on, all are None under the paper's feedback. A stochastic rollout has the first
-    three.
+    `converged` on, all are None under the paper's feedback. A stochastic rollout has
+    `converged`, `residual` and `coordinate_errors`.
     """
 
     times: Tensor
@@ -212,8 +212,8 @@ class Trajectory(Stored):
     def _planned(self, method: str) -> AppliedMotion:
         if not isinstance(self._applied, AppliedMotion):
             raise ValueError(
-                f"Only the trajectory of ts.steer or a PlannedRollout has a {method}(). For the "
-                "paper's feedback, use rollout.policy(source, target)."
+                f"Only the trajectory of ts.steer or a PlannedRollout has a {method}(). For any "
+                "other rollout, use rollout.policy(source, target)."
             )
         return self._applied
 

@@ -7,7 +7,9 @@ the part J_k ν_k of each jump survives to the end:
 
     J_k = (I + W_k Λ)⁻¹,    Σ = Σ_k J_k Q_k J_kᵀ,    energy = Σ_k tr(Λ W_k Λ J_k Q_k J_kᵀ).
 
-Λ maximizes the concave dual Σ_k tr(Λ J_k Q_k) − tr(Λ Σ), which Newton's method finds.
+Λ maximizes the concave dual Σ_k tr(Λ J_k Q_k) − tr(Λ Σ), which Newton's method finds. If the start
+is nearly singular, Λ lies near the edge of its domain. So the start is first widened, and then
+narrowed by stages, as in a path-following method.
 """
 
 from __future__ import annotations
@@ -21,7 +23,8 @@ from torchslice.control.linalg import symmetrized
 
 # Newton's matrix has the fourth power of this many entries.
 MOST_STATES = 32
-_MOST_STEPS, _ACCURACY = 200, 1e-9
+_MOST_STEPS, _ACCURACY = 50, 1e-9
+_WIDENINGS = [*(10.0**-power for power in range(8)), 0.0]  # of the start, in the target's variances
 
 
 def survivals(gramians: Tensor, multiplier: Tensor) -> Tensor:
@@ -44,7 +47,21 @@ def covariance_multiplier(jumps: Tensor, gramians: Tensor, target: Tensor) -> Te
     # In units of the target, the accuracy is relative in every direction.
     whiten = torch.linalg.inv(torch.linalg.cholesky(target))
     Q, W = (symmetrized(whiten @ each @ whiten.mT) for each in (jumps, gramians))
-    identity, size = torch.eye(len(target)).to(target), len(target)
+    multiplier = torch.zeros_like(target)
+    for widening in _WIDENINGS:
+        wider = torch.cat([Q[:1] + widening * torch.eye(len(target)).to(Q), Q[1:]])
+        multiplier, miss = _newton(wider, W, multiplier)
+    if not miss < 1e-2:
+        raise ValueError(
+            f"Covariance steering misses the target by {miss:.2g} of its variance, since the plant "
+            "can barely reach it. Widen the target, or take more steps."
+        )
+    return symmetrized(whiten.mT @ multiplier @ whiten)
+
+
+def _newton(Q: Tensor, W: Tensor, multiplier: Tensor) -> tuple[Tensor, float]:
+    """Λ for the target I, and the largest entry by which its covariance misses that."""
+    identity, size = torch.eye(len(multiplier)).to(multiplier), len(multiplier)
     least = -torch.linalg.inv(W[0])
 
     def dual(multiplier: Tensor) -> float:
@@ -52,7 +69,7 @@ def covariance_multiplier(jumps: Tensor, gramians: Tensor, target: Tensor) -> Te
             return -math.inf
         return float((multiplier @ survivals(W, multiplier) * Q).sum() - multiplier.trace())
 
-    multiplier, value = 0 * identity, 0.0
+    value = dual(multiplier)
     for _ in range(_MOST_STEPS):
         parts = surviving(Q, W, multiplier)
         if (excess := parts.sum(0) - identity).abs().max() < _ACCURACY:
@@ -65,4 +82,4 @@ def covariance_multiplier(jumps: Tensor, gramians: Tensor, target: Tensor) -> Te
         if (better := next((each for each in tries if each[1] > value), None)) is None:
             break
         multiplier, value = better
-    return symmetrized(whiten.mT @ multiplier @ whiten)
+    return multiplier, float(excess.abs().max())

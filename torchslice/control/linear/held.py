@@ -30,6 +30,7 @@ class Hold(NamedTuple):
 class HeldPlant(Stored):
     def __init__(self, plant: FrozenSystem) -> None:
         self.plant, self.horizon = plant, plant.horizon
+        self.period = float(plant.propagator.edges[1]) if plant.is_discrete else None
         self._forcing = None if plant.is_discrete else input_forcing(plant.propagator)
         self._latest: tuple[Any, Hold, Tensor] | None = None
 
