@@ -174,6 +174,15 @@ def test_a_point_or_a_swarm_at_rest_spreads_under_faint_noise(system, spread, se
     assert (path.final.T.cov() - TARGET.covariance_matrix).abs().max() < 0.06
 
 
+def test_a_far_cluster_gets_its_share_and_its_width():
+    target = torch.randn(1000, 2).double() + 300 * (torch.arange(1000) < 100)[:, None]
+    path = ts.StochasticRollout(noise=1, seed=0, keep="ends")(torch.randn(1000, 2), target)
+    is_far = path.final[:, 0] > 150
+    assert path.converged
+    assert is_far.double().mean() == pytest.approx(0.1, abs=0.025)
+    assert path.final[~is_far].std() == pytest.approx(1, rel=0.1)
+
+
 def test_a_policy_for_three_particles_is_judged_on_its_law():
     with pytest.warns(ts.ConvergenceWarning, match="last step"):
         policy = ts.StochasticRollout(None, 1, 40, seed=0).policy(

@@ -5,7 +5,7 @@ is the time left and τ* the time in which the noise spans the bridge's finest d
 q (τ + τ*) therefore widens the final law by about q/2 of that detail.
 
 The start mirrors this if the source is narrow, as a swarm at rest is. The feedback must then spread
-it by amplifying the first noise, with the gain 1/(t + t*).
+it, or split it between clusters, with the gain 1/(t + t*).
 """
 
 from __future__ import annotations
@@ -31,17 +31,19 @@ def _ratio(noise: Tensor, matrix: Tensor) -> float:
 class Stiffness(Stored):
     """How short a bridge's first and last steps must be."""
 
-    def __init__(self, forecast: Forecast, bridge: MixtureBridge) -> None:
+    def __init__(self, forecast: Forecast, bridge: MixtureBridge, expansion: Tensor) -> None:
         def mean(matrices: Tensor) -> Tensor:
             return (bridge.masses[..., None, None] * matrices).sum(-3)
 
-        slopes, details = torch.linalg.inv(bridge.precisions), torch.linalg.inv(bridge.covariances)
-        self.forecast, self.slope, self.detail = forecast, mean(slopes), mean(details)
-        self.identity = torch.eye(slopes.shape[-1]).to(slopes)
+        details = torch.linalg.inv(bridge.covariances)
+        self.forecast, self.slope, self.detail = forecast, expansion, mean(details)
+        self.identity = torch.eye(details.shape[-1]).to(details)
         # With 2 I, the steps also shorten before a stable plant's last, fast noise.
         self.gain = mean(bridge.precisions) + 2 * self.identity
-        # The share of the final variance that comes from the noise, and not from the source.
-        self.noise_share = _ratio(mean(slopes @ details), self.identity)
+        # The share of the final variance that long first steps can spoil. One term's feedback is
+        # linear, and widens the source itself exactly, so there it is only the noise's share.
+        is_linear = bridge.masses.shape[-1] == 1
+        self.share = _ratio(expansion, self.detail) if is_linear else 1.0
 
     def _late(self, duration: float) -> Tensor:
         return self.forecast.at([max(self.forecast.plant.horizon - duration, 0.0)])[2][0]
@@ -54,8 +56,8 @@ class Stiffness(Stored):
         return _ratio(self._late(last_step), self.detail)
 
     def shortfall(self, first_step: float) -> float:
-        """The share of the final variance that is lost by not amplifying that step's noise."""
-        return min(_ratio(self._early(first_step), self.slope), 1.0) * self.noise_share
+        """The share of the final variance that a first step this long may spoil."""
+        return min(_ratio(self._early(first_step), self.slope), 1.0) * self.share
 
     def grid(self, accuracy: float) -> Tensor:
         """A grid that changes the law's width by less than `accuracy` of it."""
@@ -63,7 +65,7 @@ class Stiffness(Stored):
         spans = (horizon * 0.5 ** np.arange(1, _HALVINGS + 1)).tolist()
         tail = next((t for t in spans if _ratio(self._late(t), self.gain) < 1), spans[-1])
         head = next((t for t in spans if _ratio(self._early(t), self.slope) < 1), spans[-1])
-        head = head if self.noise_share > share else horizon
+        head = head if self.share > share else horizon
         times = [0.0]
         while True:
             step = share * min(times[-1] + head, horizon - times[-1] + tail, 0.4 * horizon)

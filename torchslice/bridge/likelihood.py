@@ -53,11 +53,15 @@ class _Potential(NamedTuple):
 
     def forms(self) -> tuple[Tensor, Tensor]:
         """The exponents of c and of v."""
-        factors = torch.linalg.cholesky_ex(self.precisions).L
-        slopes = torch.cholesky_inverse(factors)
+        factors, failures = torch.linalg.cholesky_ex(self.precisions)
+        slopes = torch.linalg.inv_ex(self.precisions).inverse
         ends = each_times(slopes, self.pulls)
         volumes = factors.diagonal(dim1=-2, dim2=-1).log().sum(-1)
-        heights = self.heights - volumes + (ends * self.pulls).sum(-1) / 2
+        heights = (
+            self.heights.masked_fill(failures > 0, math.inf)
+            - volumes
+            + (ends * self.pulls).sum(-1) / 2
+        )
         return quadratics.forms(heights, ends, -slopes), quadratics.forms(*self)
 
 
@@ -144,7 +148,9 @@ def _split(potential: _Potential, rows: _Rows, generator: Generator) -> _Potenti
     parts = rows.parts(potential)
     kept = parts.weights * rows.size >= min(2.0, float(parts.weights.max()) * rows.size)
     means, covariances = parts.means[kept], parts.covariances[kept]
-    across = each_times(covariances, samples.normal(means, generator))
+    # "Long" is beside the whole target, so that units do not matter.
+    whiten = torch.linalg.inv(torch.linalg.cholesky(samples.covariance(rows.laws[1])))
+    across = each_times(whiten @ covariances @ whiten.mT, samples.normal(means, generator)) @ whiten
     across = across / (each_times(covariances, across) * across).sum(1, keepdim=True).sqrt()
     centre, variance = (across * means).sum(1), 1 - _APART**2
     halves = []

@@ -15,6 +15,7 @@ from torchslice.bridge.mixture import MixtureBridge
 from torchslice.bridge.partial import Innovations, PartialBridge
 from torchslice.control.linear.forecast import Forecast
 from torchslice.flow.fitting import samples
+from torchslice.gaussian.bridge import bridge_precision
 from torchslice.laws.cloud import Cloud, unchecked_cloud
 from torchslice.laws.mixture import GaussianMixture
 from torchslice.laws.reading import Law
@@ -30,27 +31,37 @@ _BLUR = 0.6
 
 
 def blurred(
-    law: Law, deviations: Tensor, batch: torch.Size, particles: int, draws: Generator
+    law: Law, share: float, scale: Tensor, batch: torch.Size, particles: int, draws: Generator
 ) -> list[Cloud]:
-    """For each law of a batch, a sample of it with normal noise added, in float64 on the CPU."""
-    blurs = deviations.cpu().expand(*batch, -1).reshape(-1, law.dimension)
+    """For each law of a batch, a sample of it with normal noise added, in float64 on the CPU.
+
+    The noise is a `share` of each column's `scale`, or of its clusters' width if they lie far
+    apart.
+    """
+    scales, clouds = scale.cpu().expand(*batch, -1).reshape(-1, law.dimension), []
     if isinstance(law, GaussianMixture):
         parts = zip((law.weights, law.means, law.covariances), (1, 2, 3), strict=True)
         each = (p.cpu().expand(batch + p.shape[-k:]).reshape(-1, *p.shape[-k:]) for p, k in parts)
-        return [
-            GaussianMixture(weights, means, covariances + blur.square().diag()).sample(
-                _DRAWS, draws
-            )
-            for weights, means, covariances, blur in zip(*each, blurs, strict=True)
-        ]
-    clouds = []
-    for cloud, blur in zip(_clouds(law, batch), blurs, strict=True):
+        for weights, means, covariances, unit in zip(*each, scales, strict=True):
+            blur = share * _within(unit, (weights @ covariances.diagonal(dim1=1, dim2=2)).sqrt())
+            wider = GaussianMixture(weights, means, covariances + blur.square().diag())
+            clouds.append(wider.sample(_DRAWS, draws))
+        return clouds
+    for cloud, unit in zip(_clouds(law, batch), scales, strict=True):
+        # A tenth of a normal law typically spans a third of its deviation.
+        deciles = samples.quantiles(cloud, samples.grid(0.05, 0.95, 10, unit))
+        blur = share * _within(unit, 3 * deciles.diff().median(1).values)
         if (size := cloud.size) <= max(
             min(_MOST_PLACES, particles / _CROWD), 2 * cloud.dimension + 8
         ):
             cloud = samples.take(cloud, torch.arange(size, device="cpu").repeat(_DRAWS // size))
         clouds.append(cloud.with_points(cloud.points + blur * samples.normal(cloud.points, draws)))
     return clouds
+
+
+def _within(scale: Tensor, widths: Tensor) -> Tensor:
+    """The clusters' widths, or the column's scale where its values repeat."""
+    return widths.clamp(1e-4 * scale, scale).where(widths > 1e-6 * scale, scale)
 
 
 def _clouds(cloud: Cloud, batch: torch.Size) -> Iterator[Cloud]:
@@ -62,18 +73,32 @@ def _clouds(cloud: Cloud, batch: torch.Size) -> Iterator[Cloud]:
 
 
 class BridgeTask(Stored):
-    """`resolution` is the error `(..., p)` that is tolerated in each of the target's columns."""
+    """`scale` `(..., p)` is the unit of `tolerance` in each of the target's columns."""
 
     def __init__(
-        self, forecast: Forecast, source: Cloud, target: Law, resolution: Tensor, seed: int
+        self,
+        forecast: Forecast,
+        source: Cloud,
+        target: Law,
+        tolerance: float,
+        scale: Tensor,
+        seed: int,
     ) -> None:
         self.forecast, self.batch, self.seed = forecast, source.batch_shape, seed
         self.sources = [
             each.with_points(forecast.state(0.0, each.points)[0])
             for each in _clouds(source, self.batch)
         ]
-        aims = blurred(target, _BLUR * resolution, self.batch, source.size, torch_generator(seed))
+        aims = blurred(
+            target, _BLUR * tolerance, scale, self.batch, source.size, torch_generator(seed)
+        )
         self.targets = [each.transformed(forecast.whitening) for each in aims]
+
+    def expansion(self) -> Tensor:
+        """How much the laws widen as a whole: the slope of the Gaussian bridge, `(..., p, p)`."""
+        pairs = zip(self.sources, self.targets, strict=True)
+        slopes = [bridge_precision(*map(samples.covariance, pair)).inverse() for pair in pairs]
+        return torch.stack(slopes).reshape(self.batch + slopes[0].shape)
 
     def bridge(self) -> MixtureBridge:
         return MixtureBridge.stack([fit_bridge(*each) for each in self._pairs()], self.batch)

@@ -26,7 +26,7 @@ from torchslice.slicing.verdict import Verdict
 
 # The errors may be this many times the largest of so many fresh samples'. Lower numbers would fail
 # true samples by chance, and higher ones would pass a cluster with visibly wrong mass.
-_ALLOWED, _FRESH_SAMPLES = 1.5, 8
+_ALLOWED, _FRESH_SAMPLES = 1.3, 16
 _MOST_ROWS = (
     8192  # of the target, in the test of its shape; more would take longer in many dimensions
 )
@@ -40,8 +40,8 @@ def judge(
     `particles` is the size of the source that the feedback was fitted to.
     """
     source, draws = arrival.source, torch_generator(0)
-    batch, blur = source.batch_shape, tolerance * arrival.scale
-    laws = blurred(target, blur, batch, particles, draws)
+    batch = source.batch_shape
+    laws = blurred(target, tolerance, arrival.scale, batch, particles, draws)
     verdict = arrival.judge(final, tolerance)
     if verdict.fault() is not None:
         columns, joint = verdict.coordinate_allowances, verdict.joint_allowance

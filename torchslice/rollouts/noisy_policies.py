@@ -83,11 +83,11 @@ class BridgePolicy(NoisyPolicy):
     """
 
     def __init__(
-        self, times: Tensor, source: Cloud, forecast: Forecast, bridge: MixtureBridge
+        self, times: Tensor, source: Cloud, bridge: MixtureBridge, stiffness: Stiffness
     ) -> None:
-        super().__init__(times, source, forecast)
+        super().__init__(times, source, stiffness.forecast)
         self._bridge = bridge.to(source.points.device)
-        self._stiffness = Stiffness(forecast, bridge)
+        self._stiffness = stiffness
         self._has_warned = False
 
     def reset(self) -> None:
@@ -110,8 +110,8 @@ class BridgePolicy(NoisyPolicy):
         first, last = self.times[1], self.times[-1] - self.times[-2]
         if (cause := self._too_long(first, last, _BLAMED)) is None:
             return (
-                f"{fault}. A mixture of Gaussians fitted to these points cannot follow the target "
-                "so closely; give more points of it, or raise tolerance"
+                f"{fault}. The mixture of Gaussians that was fitted does not follow the target so "
+                "closely. To end on its points, at more energy, fly ts.steer(...).policy()"
             )
         is_discrete = self.forecast.plant.is_discrete
         remedy = "Sample the plant more often" if is_discrete else "Leave times out"

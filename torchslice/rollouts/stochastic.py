@@ -165,15 +165,16 @@ class StochasticRollout(ParticleRollout):
         resolution = self.tolerance * arrival.scale
         if grid is not None:
             self._kept_steps(len(grid) - 1, source.points)
-        task = BridgeTask(forecast, source, target, resolution, seed)
+        task = BridgeTask(forecast, source, target, self.tolerance, arrival.scale, seed)
         if sensor is not None and grid is not None:
             kalman = KalmanFilter(forecast.held, sensor.C, sensor.noise, forecast.noise)
             inner = EstimatePolicy(grid, source, task, sensor, resolution)
             return SensedPolicy(inner, source.points, kalman)
         bridge = task.bridge()
+        stiffness = Stiffness(forecast, bridge, task.expansion())
         if grid is None:
-            grid = Stiffness(forecast, bridge).grid(max(self.tolerance, float(arrival.noise.min())))
-        return BridgePolicy(grid, source, forecast, bridge)
+            grid = stiffness.grid(max(self.tolerance, float(arrival.noise.min())))
+        return BridgePolicy(grid, source, bridge, stiffness)
 
     def _given_grid(self, system: LinearDynamics, sensor: Sensor | None) -> Tensor | None:
         if (samples := system.sample_times) is not None:

@@ -2,7 +2,7 @@
 
 For the final states E x(T), with the Gramian W and the noise σ,
 
-    z(t) = L E (Φ(T, t) x + the drift's offset) / σ,    L = (E W(0, T) Eᵀ)^(−1/2).
+    z(t) = L E (Φ(T, t) x + the drift's offset) / σ,    LᵀL = (E W(0, T) Eᵀ)⁻¹.
 
 Then dz = C (u dt / σ + dW) with C = L E Φ(T, t) B(t). The noise that is still to come has the
 covariance A(t) = ∫ₜᵀ C Cᵀ dτ, which falls from I to 0. The drift A λ of z costs least with the
@@ -33,7 +33,10 @@ class Forecast(Stored):
         gramian = plant.gramian()[self.states][:, self.states]
         if linalg.is_singular(gramian):
             plant.target_normalizer  # noqa: B018  (it raises, and says why)
-        self.whitening = linalg.inverse_sqrt(gramian) / noise
+        # A triangular L keeps an unstable plant's tiny and large scales in separate coordinates.
+        factor = torch.linalg.cholesky(gramian)
+        identity = torch.eye(len(factor)).to(factor)
+        self.whitening = torch.linalg.solve_triangular(factor, identity, upper=False) / noise
 
     def at(self, times: Sequence[float]) -> tuple[Tensor, Tensor, Tensor]:
         """For each time, the matrix and the offset of x ↦ z, and A."""
