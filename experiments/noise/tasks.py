@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from itertools import pairwise, product
 from pathlib import Path
 from statistics import mean
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -27,6 +28,7 @@ class Config:
     tasks: list[str]
     particles: int
     compared_particles: int
+    draws: int
     levels: list[float]
     shapes: list[str]
     plans: list[tuple[int, float]]
@@ -122,8 +124,24 @@ def _load_kernels() -> None:
     ts.StochasticRollout(noise=0.01, times=20).policy(normal(300, 2), normal(300, 2))
 
 
+def _compared(
+    shape: Callable, count: int, bridge: Any, noise: float, fresh: float
+) -> tuple[dict, Tensor]:
+    """One flight of each policy from new starts, and where the bridge's ends."""
+    (start, goal), even = shape(count), [k / 200 for k in range(201)]
+    final, energy = fly(bridge, start, bridge.times, noise)
+    row = {"distance": _wasserstein(final, goal) / fresh, "energy": energy}
+    for name, times in {"": bridge.times, "_in_200_steps": even}.items():
+        paper = ts.IntegratorRollout(times=times).policy(start, goal)
+        row[f"paper{name}"] = fly(paper, start, times, noise)[1]
+    with warnings.catch_warnings(action="ignore"):  # of the blur that these steps leave
+        row["bridge_in_200_steps"] = fly(bridge, start, even, noise)[1]
+    row["plan"] = fly(ts.steer(start, goal).policy(), start, bridge.times, noise)[1]
+    return row, final
+
+
 def shapes(config: Config, out: Path) -> list[dict]:
-    """Fit on `particles`, and fly new ones. All three policies fly on the bridge's own steps."""
+    """Fit on `particles`, and fly new ones. Each figure is a mean over the draws."""
     figure, _ = figures.panels(len(config.shapes), len(config.levels), size=(12, 6.6))
     rows, count = [], config.compared_particles
     _load_kernels()
@@ -132,27 +150,16 @@ def shapes(config: Config, out: Path) -> list[dict]:
         noise, began = level * _spread(target), time.perf_counter()
         bridge = ts.StochasticRollout(noise=noise).policy(source, target)
         row = {"target": name, "level": level, "seconds": time.perf_counter() - began}
-        start, goal = SHAPES[name](count)
         if level == config.levels[0]:
-            fresh = mean(
-                _wasserstein(SHAPES[name](count)[1], SHAPES[name](count)[1]) for _ in range(5)
+            pairs = (
+                (SHAPES[name](count)[1], SHAPES[name](count)[1]) for _ in range(2 * config.draws)
             )
-        policies = {
-            "bridge": bridge,
-            "paper": ts.IntegratorRollout(times=bridge.times).policy(start, goal),
-            "plan": ts.steer(start, goal).policy(),
-        }
-        for method, policy in policies.items():
-            final, row[f"{method}_energy"] = fly(policy, start, bridge.times, noise)
-            if method != "plan":
-                row[f"{method}_distance"] = _wasserstein(final, SHAPES[name](count)[1]) / fresh
-            if method == "bridge":
-                ax.plot(*final.T, ".", markersize=1.5)
-                ax.set(title=f"noise {level:g} × the spread", aspect="equal", xticks=[], yticks=[])
-        even = ts.IntegratorRollout(times=200).policy(start, goal)
-        final, row["paper_energy_in_200_steps"] = fly(even, start, even.times, noise)
-        row["and_its_distance"] = _wasserstein(final, SHAPES[name](count)[1]) / fresh
+            fresh = mean(_wasserstein(*each) for each in pairs)
+        draws = [_compared(SHAPES[name], count, bridge, noise, fresh) for _ in range(config.draws)]
+        row |= {key: mean(each[key] for each, _ in draws) for key in draws[0][0]}
         rows.append({**row, "converged": bridge.converged})
+        ax.plot(*draws[0][1].T, ".", markersize=1.5)
+        ax.set(title=f"noise {level:g} × the spread", aspect="equal", xticks=[], yticks=[])
     print_table(rows)
     figures.save(figure, out / "noise.png")
     return rows

@@ -122,5 +122,5 @@ def test_a_bridge_costs_less_than_the_other_policies(run):
     for row in numbers["gaussians"] + numbers["sensors"]:
         assert row["ratio"] == pytest.approx(1, abs=0.1)
     (shape,), (plan,) = numbers["shapes"], numbers["plans"]
-    assert shape["bridge_energy"] < shape["plan_energy"]
+    assert shape["energy"] < shape["plan"]
     assert plan["error"] < plan["independent_error"] / 10

@@ -78,7 +78,8 @@ def unobserved_states(transitions: Sequence[Tensor], C: Tensor) -> list[int]:
     gramian: Any = 0
     for transition in [flow, *transitions]:
         # Each reading counts alike, so that a growing mode does not hide the others.
-        flow = normalize(transition.cpu() @ flow, dim=(-2, -1), eps=1e-300)
+        flow = transition.cpu() @ flow
+        flow = flow / flow.norm(dim=(-2, -1), keepdim=True).clamp_min(1e-300)
         rows = normalize(C @ flow, dim=-1, eps=1e-300)
         gramian = gramian + rows.mT @ rows
     return linalg.null_coordinates(gramian) if gramian.isfinite().all() else []

@@ -39,7 +39,7 @@ from torchslice.transport.assignment.representatives import representative_rows,
 
 _MOST_STATES = 512  # each step solves with a matrix of this size for every term of the bridge
 # `policy` tries its feedback on this many particles. More would find a smaller miss, and be slower.
-_TRIED = 2000
+_TRIED = 1000
 
 
 class _Problem(NamedTuple):
