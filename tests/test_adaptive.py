@@ -383,3 +383,10 @@ def test_what_cannot_be_searched_is_refused(tmp_path, monkeypatch):
             compare(process_group=dist.group.WORLD)(x, x)
     finally:
         dist.destroy_process_group()
+
+
+def test_a_dependence_of_three_columns_alone_is_not_called_converged():
+    source, target = torch.randn(2, 2000, 20)
+    target[:, 2] *= target[:, :3].prod(1).sign()
+    with pytest.warns(ts.ConvergenceWarning, match=r"columns \[0, 1, 2\]"):
+        assert not ts.steer(source, target, land=False, seed=0, keep="ends").converged

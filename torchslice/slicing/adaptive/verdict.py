@@ -7,6 +7,9 @@ subspace that chance does not explain, and a gap that is large enough to matter.
 Correlated columns leave some directions narrow, and a whole shape can hide in one. Where the source
 and the target are both narrow, the gap is therefore in their own pooled deviation.
 
+Three columns can depend on one another though no two do, which gives the search nothing to climb.
+So in moderate dimension, the third moments of all triples of columns are compared as well.
+
 To find nothing proves little unless there are about n² points, and `blind_spot` says so.
 """
 
@@ -34,6 +37,9 @@ _CLIMBERS, _STEPS = 8, 6
 # No direction's deviation counts as less than this share of a column's. A lower share would see
 # narrower structure, and fail a plan between flat laws for ending slightly off their plane.
 _THINNEST = 0.1
+# The triples take time that is cubic in the dimension, and linear in the rows.
+_MOST_FOR_TRIPLES, _ROWS_FOR_TRIPLES = 64, 2048
+_VISIBLE_TRIPLE = 0.25  # a difference of means, in deviations of the product
 
 
 def points_needed(dimension: int) -> int:
@@ -57,11 +63,40 @@ def hidden_fault(source: Cloud, final: Cloud, target: Cloud, tolerance: float) -
     # Noise grows with the number of dimensions from which the worst direction is chosen.
     allowed = max(tolerance, float(sampling_noise(final, target, Shards())) * (2 + rank) ** 0.5)
     if gap <= allowed:
-        return None
+        return _triple_fault(final, target, tolerance)
     return (
         f"the laws still differ within {rank} of the {final.dimension} dimensions; along the worst "
         f"direction they are {gap:.3g} standard deviations apart, where {allowed:.2g} is allowed"
     )
+
+
+def _triple_fault(final: Cloud, target: Cloud, tolerance: float) -> str | None:
+    """Welch's test of the product of each three columns, bounded by tanh against long tails."""
+    if (size := final.dimension) > _MOST_FOR_TRIPLES:
+        return None
+    means, variances, errors = [], [], []
+    for law in final, target:
+        rows = torch.randperm(law.size, generator=torch_generator(0), device="cpu")[
+            :_ROWS_FOR_TRIPLES
+        ]
+        x, masses = law.points[rows].tanh(), law.probabilities[rows].float()
+        masses = masses / masses.sum()
+        mean, square = (
+            torch.stack([(each.T * (masses * column)) @ each for column in each.T])
+            for each in (x, x * x)
+        )
+        means.append(mean)
+        variances.append((square - mean**2).clamp_min(1e-4))
+        errors.append(variances[-1] * masses.square().sum())
+    gaps = (means[0] - means[1]).abs()
+    sizes = (gaps / ((variances[0] + variances[1]) / 2).sqrt()).where(
+        gaps**2 > _CERTAIN * (errors[0] + errors[1]), 0
+    )
+    triples = torch.combinations(torch.arange(size, device="cpu"), 3)
+    worst, index = sizes[*triples.T].max(0)
+    if worst <= max(_VISIBLE_TRIPLE, tolerance):
+        return None
+    return f"the columns {triples[index].tolist()} do not depend on one another as they do in the target"
 
 
 def _gap(laws: Pair, start: Sample) -> tuple[float, int]:
