@@ -19,6 +19,7 @@ from torch.utils.checkpoint import checkpoint
 import torchslice as ts
 from torchslice.directions import Adaptive, frames, uniform
 from torchslice.laws.toys import sample_toy
+from torchslice.slicing.adaptive import verdict
 from torchslice.slicing.adaptive.ascent import ascend
 from torchslice.slicing.adaptive.max_sliced import max_sliced
 from torchslice.slicing.adaptive.samples import Sample, as_samples
@@ -385,8 +386,11 @@ def test_what_cannot_be_searched_is_refused(tmp_path, monkeypatch):
         dist.destroy_process_group()
 
 
-def test_a_dependence_of_three_columns_alone_is_not_called_converged():
-    source, target = torch.randn(2, 2000, 20)
-    target[:, 2] *= target[:, :3].prod(1).sign()
-    with pytest.warns(ts.ConvergenceWarning, match=r"columns \[0, 1, 2\]"):
-        assert not ts.steer(source, target, land=False, seed=0, keep="ends").converged
+def test_the_verdict_sees_a_dependence_of_three_columns_alone():
+    plain, first, second = torch.randn(3, 2000, 20)
+    for each in first, second:
+        each[:, 2] *= each[:, :3].prod(1).sign()
+    plain, first, second = map(ts.Cloud, (plain, first, second))
+    assert "columns [0, 1, 2]" in verdict._triple_fault(plain, first, 0.01)
+    assert verdict.hidden_fault(plain, plain, first, 0.01) is not None
+    assert verdict.hidden_fault(plain, second, first, 0.01) is None

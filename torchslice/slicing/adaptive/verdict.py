@@ -96,7 +96,7 @@ def _triple_fault(final: Cloud, target: Cloud, tolerance: float) -> str | None:
     worst, index = sizes[*triples.T].max(0)
     if worst <= max(_VISIBLE_TRIPLE, tolerance):
         return None
-    return f"the columns {triples[index].tolist()} do not depend on one another as they do in the target"
+    return f"the columns {triples[index].tolist()} depend on one another unlike the target's"
 
 
 def _gap(laws: Pair, start: Sample) -> tuple[float, int]:
