@@ -29,6 +29,7 @@ class Trip:
         goal: None leaves a state free.
         inputs, states: The lower and the upper bounds, if there are any.
         scatter: The deviation of the starts and of the goals of a crowd.
+        goal_scatter: That of the goals, where `scatter` would put some out of reach.
     """
 
     f: Callable[..., list]
@@ -41,6 +42,7 @@ class Trip:
     inputs: Any = None
     states: Any = None
     reads_time: bool = False
+    goal_scatter: Sequence[float] | None = None
 
     @property
     def given(self) -> list[int]:
@@ -56,7 +58,8 @@ class Trip:
         n = len(self.start)
         noise = np.random.default_rng(0).standard_normal((count, 2, n)).clip(-2, 2)
         noise[0] = 0
-        ends = [self.start, [each or 0 for each in self.goal]] + noise * padded(self.scatter, n)
+        scatters = [padded(each, n) for each in (self.scatter, self.goal_scatter or self.scatter)]
+        ends = [self.start, [each or 0 for each in self.goal]] + noise * scatters
         ends = ends.clip(*self.states) if self.states else ends
         return ends[:, 0], ends[:, 1, self.given]
 
@@ -91,6 +94,8 @@ class Trip:
             goal=[each and each * factor for each, factor in zip(self.goal, states, strict=True)],
             input_sizes=inputs * self.input_sizes,
             scatter=states * padded(self.scatter, len(states)),
+            goal_scatter=self.goal_scatter
+            and list(states * padded(self.goal_scatter, len(states))),
             trim=inputs * self.trim,
             inputs=self.inputs and [inputs * side for side in self.inputs],
             states=self.states and [states * side for side in self.states],
@@ -244,7 +249,10 @@ DEVELOPED = {
         attitude, 40, [0] * 6, padded([1, 0.5, 2], 6), [0.5] * 3, [0.1] * 3, 0, within(*[0.7] * 3)
     ),
     "unicycle": Trip(unicycle, 5, [0] * 3, [0, 2, 0], [1, 1], [0.5, 0.5, 0.5]),
-    "pendulum": Trip(pendulum, 6, [0, 0], [pi, 0], [2], [0.2, 0.2], 0, within(3)),
+    # Over 0.31 past the top, the torque cannot stop it or turn it back.
+    "pendulum": Trip(
+        pendulum, 6, [0, 0], [pi, 0], [2], [0.2, 0.2], 0, within(3), goal_scatter=[0.1, 0.1]
+    ),
 }  # fmt: skip
 
 
@@ -291,6 +299,7 @@ HELD_OUT = {
     "lander": Trip(
         rocket, 40, [-200, 300, 0, 10, -10, 0], [0] * 6, [500, 20], [10, 10, 0.05, 1, 1], [1620, 0],
         ([500, -100], [3000, 100]), ([-inf, 0, *[-inf] * 4], [inf] * 6),
+        goal_scatter=[10],  # A goal on the floor that moves up could be reached only from below.
     ),
     "quadrotor flip": Trip(
         planar_quadrotor, 2, [0] * 6, padded([0, 0, 2 * pi], 6), [1, 1], [0.2, 0.2], _HOVER, (0, 6)

@@ -280,6 +280,29 @@ def test_a_goal_at_rest_is_judged_in_its_own_units():
     assert path.final[0, 0].item() == pytest.approx(5e-7, rel=1e-4)
 
 
+def test_a_path_does_not_bulge_past_a_bound_beside_a_knot(monkeypatch):
+    monkeypatch.delattr("torchslice.control.nonlinear.solver.ShootingParameterization")
+    assert HELD_OUT["crane"].steer(50).local_optimum  # with no search to mend it
+
+
+def test_a_spent_budget_ends_the_search(monkeypatch):
+    from torchslice.control.nonlinear import budget, sqp
+
+    steps, step = [], sqp.newton_step
+    monkeypatch.setattr(sqp, "newton_step", lambda *given: steps.append(1) or step(*given))
+    monkeypatch.setattr(budget, "_FOR_A_SOLVE", 0)
+    plant = ts.NonlinearSystem(lambda t, x, u: u.tanh(), 1, 1)
+    with pytest.warns(ts.ConvergenceWarning, match="cut short"):
+        ts.steer(double([2]), double([-2]), plant, times=1)
+    assert len(steps) <= sqp._OVERDRAWN + 1
+
+
+def test_a_path_that_cannot_be_replayed_is_not_bent():
+    plant = ts.NonlinearSystem(lambda t, x, u: u + x, 1, 1, 45, knots=12)
+    with pytest.warns(ts.ConvergenceWarning), pytest.warns(ts.ConstraintWarning, match="strays"):
+        ts.steer(double([2]), double([-2]), plant, constraints=[Bounds(-3, 3)], times=1)
+
+
 def test_a_bounded_angle_goes_the_long_way_round():
     plant = ts.NonlinearSystem(lambda t, x, u: u, 1, 1, angles=[0])
     path = ts.steer(double([3]), double([-3]), plant, constraints=[Bounds(-3.1, 3.1)], times=1)

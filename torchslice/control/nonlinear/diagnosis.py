@@ -16,6 +16,19 @@ from torchslice.control.nonlinear.program import Program
 
 # Past this growth of an error, that of the integration alone can explain a miss.
 _UNSTABLE = 1e4
+# A replay that ends so many of the states' sizes from the solver's own path has left it.
+_LOST = 0.1
+
+
+@torch.no_grad()
+def cannot_be_replayed(motion: ShootingMotion) -> bool:
+    """Whether most rows closed their defects and yet stray under their input, open loop."""
+    if motion.nodes is None or motion.found is None:
+        return False
+    shooting, n = motion.shooting, motion.starts.shape[-1]
+    ends = motion.states(shooting.times[-1:])[0].flatten(0, -2)
+    strays = ((ends - motion.nodes[:, -1, :n]).abs() / shooting.scales.sizes[:n]).amax(-1)
+    return bool(((strays > _LOST) & motion.found.costs.isfinite()).double().mean() > 0.5)
 
 
 @torch.no_grad()
@@ -62,6 +75,12 @@ def why_missed(motion: ShootingMotion, row: int) -> str:
         return (
             f"No input has any effect on state {worst} along the paths that were tried. Check f, "
             "or leave that state free with a Marginal"
+        )
+    if motion.is_cut_short:
+        return (
+            "The search was cut short by its bound on work, before it found an input that changes "
+            f"state {worst} as the goals ask. They may still be in reach. Give the NonlinearSystem "
+            "a guess=, or steer those particles by themselves"
         )
     is_limited = shooting.system.limits is not None
     return (

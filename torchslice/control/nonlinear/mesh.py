@@ -47,19 +47,23 @@ _STILL = 1e-2  # An input that varies by less than this share of its size attrac
 
 
 @torch.no_grad()
-def settle(program: Program, starts: Tensor, values: Tensor, found: Found) -> Program:
-    """Mend `found` in place, on the same knots. Returns the program with the steps that it took."""
+def settle(
+    program: Program, starts: Tensor, values: Tensor, found: Found, *, retries: bool = True
+) -> Program:
+    """Mend `found` in place, on the same knots. Returns the program with the steps that it took.
+
+    With `retries`, a row whose solution does not survive finer steps is searched for anew.
+    """
     rows = found.costs.isfinite().nonzero()[:, 0]
     while len(rows) and _may_refine(program.shooting):
         finer = program.shooting.refined(2)
         errors = program.violation(finer.defects(found.nodes[rows]))
         if not len(rows := rows[~(errors < _COARSE)]):
             break
-        program = Program(finer, program.limits)
+        program = Program(finer, program.limits, program.budget)
         old = found.rows(rows)
-        found.put(
-            rows, search_near(program, starts[rows], values[rows], old.nodes, old.multipliers)
-        )
+        ends = starts[rows], values[rows]
+        found.put(rows, search_near(program, *ends, old.nodes, old.multipliers, retries=retries))
         rows = rows[found.costs[rows].isfinite()]
     if len(rows := (found.costs.isfinite() & ~found.is_stationary).nonzero()[:, 0]):
         _descend_again(program, found, rows)
@@ -98,6 +102,8 @@ def _if_better(
     program: Program, starts: Tensor, values: Tensor, found: Found, factor: int
 ) -> tuple[Program, Found] | None:
     """The solution on `factor` times as many pieces, if more rows arrive or it saves energy."""
+    if program.budget.is_spent:
+        return None
     arrived, old = found.costs.isfinite(), program.shooting
 
     def is_better(new: Found) -> bool:
@@ -107,7 +113,7 @@ def _if_better(
     pieces, substeps = [factor * each for each in old.pieces], max(old.substeps // factor, 1)
     spacing = _equidistributed(program, found.nodes[arrived]) if arrived.any() else old.knots
     shooting = Shooting(old.system, old.conditions, pieces, substeps, spacing).scaled(old.scales)
-    new = Program(shooting, program.limits)
+    new = Program(shooting, program.limits, program.budget)
     multipliers = resampled(found.multipliers, old.knots[1:], shooting.knots[1:])
     other = descend(
         new,
@@ -119,7 +125,7 @@ def _if_better(
     # Settling can hardly lower the energy, so it is spared a mesh that has already lost.
     if not is_better(other):
         return None
-    new = settle(new, starts, values, other)
+    new = settle(new, starts, values, other, retries=False)
     return (new, other) if is_better(other) else None
 
 
@@ -143,14 +149,20 @@ def _keep_limits_between_knots(program: Program, found: Found) -> None:
         points = torch.nn.functional.pad(states, (0, found.nodes.shape[-1] - program.n))
         slacks = program.limits.slacks(points)
         # A path may bulge between these samples by an eighth of their second difference.
-        least = (slacks[:, 1:-1] - slacks.diff(2, 1).clamp_min(0) / 8).amin((1, 2))
+        bulges = slacks.diff(2, 1).clamp_min(0) / 8
+        least = (slacks[:, 1:-1] - bulges).amin((1, 2))
+        # So it may beside a knot that leans on the limit.
+        at_knots = program.slacks(found.nodes[rows])
+        at_knots = at_knots.where(program.free @ limits.reads.T > 0, torch.inf)
+        beside = (at_knots[:, :-1] - bulges[:, 0]).minimum(at_knots[:, 1:] - bulges[:, -1])
+        least = least.minimum(beside.amin(1))
         excess = (-least.minimum(slacks.amin((1, 2)))).clamp_min(0).nan_to_num(0)
         excess *= limits.reads[:, : program.n].any(1)
         if not len(rows := rows[(excess > 0).any(1)]):
             break
         # The new optimum leans on the limit again, so it gets half as much again to spare.
         limits = limits.tightened(1.5 * excess.amax(0))
-        _descend_again(Program(shooting, limits), found, rows)
+        _descend_again(Program(shooting, limits, program.budget), found, rows)
 
 
 def _is_rough(program: Program, found: Found) -> bool:

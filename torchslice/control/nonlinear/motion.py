@@ -27,11 +27,13 @@ class ShootingMotion(Motion):
     Attributes:
         nodes: The flat rows' states and inputs at the knots, as the solver left them.
         found: What the search found within the limits, from which a pairing goes on.
+        is_cut_short: Whether the search spent its whole budget.
     """
 
     shooting: Shooting
     nodes: Tensor | None = None
     found: Found | None = None
+    is_cut_short = False
     _knot_states: Tensor | None = None
 
     def __init__(
@@ -79,7 +81,7 @@ class ShootingMotion(Motion):
                 f"{str(error).partition(':')[0]}: under the planned input the states blow up, or f "
                 "is too steep. If the plant is unstable, shorten the horizon, or put a stabilizing "
                 "feedback into f, since that input is open loop. If f takes a root near 0, smooth "
-                "it, as in (x.abs() + 1e-4).sqrt()."
+                "it, as in x / (x**2 + 1e-6) ** 0.25."
             ) from error
 
     def _is_parallel(self) -> bool:

@@ -70,10 +70,12 @@ def search_near(
     values: Tensor,
     guesses: Tensor,
     multipliers: Tensor | None = None,
+    *,
+    retries: bool = True,
 ) -> Found:
     """One descent from a warm start, and a multistart only for the rows that it does not serve."""
     found = descend(program, through(program.shooting, guesses, starts, values), WARM, multipliers)
-    return _retried(program, starts, values, found)
+    return _retried(program, starts, values, found) if retries else found
 
 
 class Crowd:
@@ -125,7 +127,7 @@ class Crowd:
         unused = torch.ones_like(best.is_stationary).index_fill(0, self.scouts, False)
         for _ in range(_CONTINUATIONS):
             leaders = (unused & best.costs.isfinite()).nonzero()[:_MOST_LEADERS, 0]
-            if not len(leaders) or best.costs.isfinite().all():
+            if not len(leaders) or best.costs.isfinite().all() or program.budget.is_spent:
                 break
             self._continue(program, best, leaders)
             unused[leaders] = False
@@ -165,7 +167,7 @@ def _retried(program: Program, starts: Tensor, values: Tensor, best: Found) -> F
         # A few go first, so that a crowd of impossible tasks costs no more than those few.
         failed = best.costs.isinf().nonzero()[:, 0]
         for rows in failed.tensor_split([_MOST_SCOUTS]):
-            if not len(rows):
+            if not len(rows) or program.budget.is_spent:
                 continue
             found = _multistart(program, starts[rows], values[rows], None, seed)
             _keep_better(best, rows, found)
@@ -192,7 +194,7 @@ def _multistart(
     count = _count(program, len(starts))
     guesses, softness = _guesses(program, starts, values, known, count, seed)
     problems = torch.arange(len(guesses), device=starts.device) // count
-    return _best(descend(program, guesses, softness, problems=problems), count)
+    return _best(descend(program, guesses, softness, problems=problems, persists=seed > 0), count)
 
 
 def _guesses(

@@ -30,6 +30,9 @@ _WELL_PREDICTED, _SUFFICIENT = 0.7, 0.05
 _SHARES = 1.0, 0.5, 0.2, 0.05
 # A damping that must rise starts from the first. The second keeps a flat direction from any step.
 _RESTART, _LEAST_DAMPING = 1e-3, 1e-7
+# A Hessian that is still indefinite under this damping gives way to Gauss–Newton's, which has no
+# curvature of the dynamics. Less would take that cruder step where damping would have served.
+_FUTILE = 1e3
 # How far a limit's multiplier may stray from μ/g. Nearer is safer, and slower at an active limit.
 _DUAL_RANGE = 1e3
 
@@ -73,9 +76,12 @@ class _Model(NamedTuple):
     longest: Tensor  # the share of the step that the limits and the trust region allow
 
 
-def newton_step(program: Program, now: Iterate, exact: bool) -> Step:
-    """Move `now` in place. Unless it is `exact`, the curvature of the dynamics is a rough one."""
-    model = _model(program, now, exact)
+def newton_step(program: Program, now: Iterate, exact: bool, persists: bool) -> Step:
+    """Move `now` in place. Unless it is `exact`, the curvature of the dynamics is a rough one.
+
+    If it `persists`, a row that damping cannot make convex takes a Gauss–Newton step.
+    """
+    model = _model(program, now, exact, persists)
     nodes, defects, shares, gains = _line_search(program, now, model)
     newest = now.estimates + model.weights * (model.defects + model.change)
     now.multipliers = now.multipliers.lerp(newest, each_row(shares)).nan_to_num(0, 0, 0)
@@ -94,7 +100,7 @@ def newton_step(program: Program, now: Iterate, exact: bool) -> Step:
     return Step(defects, model.decrement, error, parts < 1)
 
 
-def _model(program: Program, now: Iterate, exact: bool) -> _Model:
+def _model(program: Program, now: Iterate, exact: bool, persists: bool) -> _Model:
     shooting, nodes = program.shooting, now.nodes
     defects, jacobians = shooting.linearize(nodes)
     weights, slacks = program.weights / each_row(now.softness), program.slacks(nodes)
@@ -108,6 +114,11 @@ def _model(program: Program, now: Iterate, exact: bool) -> _Model:
         curvatures = shooting.rough_curvatures(nodes, now.multipliers, jacobians)
     at_knots = program.barrier_hessian(nodes, slacks, now.duals)
     riccati = _factor(program, program.hessian(jacobians, weights, curvatures, at_knots), now)
+    if persists and len(rows := (~riccati.is_definite & (now.damping > _FUTILE)).nonzero()[:, 0]):
+        now.damping = now.damping.index_fill(0, rows, 1.0)
+        barrier = None if at_knots is None else at_knots[rows]
+        convex = program.hessian(jacobians[rows], weights[rows], None, barrier)
+        riccati.put(rows, convex.factor(each_row(now.damping[rows]) * program.metric))
     step = -riccati.solve(gradient)
     decrement = -total(gradient * step)
     is_valid = riccati.is_definite & decrement.isfinite()

@@ -58,7 +58,7 @@ def optimal_motion(
     shift = optimum_shift(shooting.refined(2), x, goals, found.nodes) if tracked else 0.0
     motion = ShootingMotion(shooting, starts, values, found.nodes, shift)
     motion.is_stationary, motion.beyond_limits = bool(within.is_stationary.all()), beyond
-    motion.found = within
+    motion.found, motion.is_cut_short = within, program.budget.is_spent
     return motion
 
 
@@ -108,7 +108,7 @@ def _beyond_limits(program: Program, found: Found) -> Found:
     for limits in program.limits.tightened(-margins), None:
         if not len(rows := found.costs.isinf().nonzero()[:, 0]):
             break
-        looser = Program(shooting, limits)
+        looser = Program(shooting, limits, program.budget)
         new = descend(looser, found.nodes[rows], NEAR, accuracy=_ANY, iterations=_ANY_STEPS)
         errors = looser.violation(shooting.refined(2).defects(new.nodes))
         is_real = (errors < _SPURIOUS) | (limits is not None)

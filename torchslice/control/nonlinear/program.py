@@ -9,12 +9,14 @@ The program gives a Newton step all that it needs: values, gradients, and the He
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchslice.control.nonlinear.budget import Budget
 from torchslice.control.nonlinear.limits import Limits
 from torchslice.control.nonlinear.riccati import Riccati
 from torchslice.control.nonlinear.transcription import Shooting, at_both_ends, by_knot
@@ -53,9 +55,13 @@ class Program:
         trust: The change of each column that counts as large, `(d,)`.
         metric: Of a squared step, `(K + 1, d)`.
         limits_states: Whether any of the limits is on a state.
+        budget: The work that is left, which the programs of one solve share.
     """
 
-    def __init__(self, shooting: Shooting, limits: Limits | None = None) -> None:
+    def __init__(
+        self, shooting: Shooting, limits: Limits | None = None, budget: Budget | None = None
+    ) -> None:
+        self.budget = budget or Budget(math.inf)
         self.shooting, self.limits, scales = shooting, limits, shooting.scales
         self.n, like = shooting.system.state_dimension, scales.sizes
         self.durations, time = shooting.durations(like), shooting.knots[-1] - shooting.knots[0]

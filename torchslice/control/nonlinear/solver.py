@@ -30,8 +30,9 @@ from torchslice._core.numerics import has_values
 from torchslice.control.boundary import BoundaryConditions, times_of
 from torchslice.control.leg import Leg
 from torchslice.control.motion import Feedback, Motion
+from torchslice.control.nonlinear.budget import Budget, count_operations
 from torchslice.control.nonlinear.checks import require_smooth_rows
-from torchslice.control.nonlinear.diagnosis import why_missed
+from torchslice.control.nonlinear.diagnosis import cannot_be_replayed, why_missed
 from torchslice.control.nonlinear.gramian import mean_gramian
 from torchslice.control.nonlinear.guesses import nodes_along
 from torchslice.control.nonlinear.limits import Limits
@@ -95,7 +96,8 @@ class ShootingSolver(TrajectorySolver):
             coarse = self._transcribe(conditions, rate, _FEWEST_PIECES)
             scales, spacing = find_scales(coarse, x, goals, limits), []
         shooting = self._transcribe(conditions, rate, self.knots, scales.rate, spacing)
-        program = Program(shooting.scaled(scales), limits)
+        budget = Budget(len(x), count_operations(self.system, x[:1], scales.trim[None]))
+        program = Program(shooting.scaled(scales), limits, budget)
         known = None if guess is None else nodes_along(program.shooting, guess)
         if known is not None and is_whole:
             return optimal_motion(program, starts, values, search_near(program, x, goals, known))
@@ -145,7 +147,8 @@ class ShootingSolver(TrajectorySolver):
 
     def why_rigid(self, motion: Motion) -> str | None:
         if isinstance(motion, ShootingMotion):
-            return None
+            cause = "the plant strays from the path that was found, so that path cannot be bent"
+            return cause if cannot_be_replayed(motion) else None
         return (
             "an input that a stage has set for a nonlinear plant can only be checked, not bent. "
             "Let the stage set goals instead, or give it an input that keeps the constraints"

@@ -65,6 +65,8 @@ _ARRIVED = 1e-6
 _HOPELESS = 30
 # The steps in which a row must get ahead of its own earlier result. More would seldom change it.
 _SECOND_TRY = 12
+# The steps of a descent once the budget is spent. They are enough for most warm starts.
+_OVERDRAWN = 16
 
 
 class Found(NamedTuple):
@@ -101,12 +103,16 @@ def descend(
     iterations: int = 80,
     problems: Tensor | None = None,
     to_beat: Tensor | None = None,
+    persists: bool = False,
 ) -> Found:
     """Descend from each row's nodes, until its energy is within about `accuracy` of an optimum's.
 
     Rows with the same number in `problems` are rivals: guesses for one problem, of which only the
     best is wanted. The numbers are less than the count of rows. Or each row's rival is the energy
     `to_beat`, which it has from an earlier descent.
+
+    A row whose Hessian stays indefinite is soon dropped, which is quick while others succeed. It is
+    kept if the descent `persists`.
     """
     ones = torch.ones_like(guesses[:, 0, 0])
     if multipliers is None:
@@ -122,7 +128,8 @@ def descend(
     for rows in program.chunks(len(guesses)):
         now = _first_iterate(program, rows, found.rows(rows), (softness * ones)[rows])
         for iteration in range(iterations):
-            step = newton_step(program, now, iteration >= _ROUGH_STEPS or accuracy < _FINE)
+            is_exact = iteration >= _ROUGH_STEPS or accuracy < _FINE
+            step = newton_step(program, now, is_exact, persists)
             cost, violation = program.cost(now.nodes), program.violation(step.defects)
             stake = program.stake(program.energy(cost)) / program.energy(ones[0])
             tolerance = accuracy * stake.clamp(_LEAST_COST, 1)
@@ -147,7 +154,9 @@ def descend(
                 race.finish(now.rows, costs.where(is_done, torch.inf), iteration)
                 slack, reach = program.energy(tolerance), program.energy(step.decrement)
                 going &= race.may_win(now.rows, energies + slack, reach, iteration)
-            if not len(kept := going.nonzero()[:, 0]):
+            program.budget.charge(program.shooting, len(going))
+            is_late = program.budget.is_spent and iteration >= _OVERDRAWN
+            if is_late or not len(kept := going.nonzero()[:, 0]):
                 break
             now = now if len(kept) == len(going) else now.take(kept)
     return found
