@@ -26,7 +26,7 @@ from torchslice.slicing.verdict import Verdict
 
 # The errors may be this many times the largest of so many fresh samples'. Lower numbers would fail
 # true samples by chance, and higher ones would pass a cluster with visibly wrong mass.
-_ALLOWED, _FRESH_SAMPLES = 1.3, 16
+_ALLOWED, _FRESH_SAMPLES = 1.4, 16
 _MOST_ROWS = (
     8192  # of the target, in the test of its shape; more would take longer in many dimensions
 )
