@@ -268,7 +268,7 @@ def test_drawing_ahead_is_drawing_in_turn(seed, directions):
 def test_a_draw_never_waits_for_the_device(gpu, directions):
     slicer, x = ts.SlicedDiscrepancy(directions, seed=0).to(gpu.device).slicer, X.to(gpu.device)
     with gpu.watch() as log:
-        theta, full_step = slicer.draw(x, Shards(), step=True)
+        theta, full_step, _ = slicer.draw(x, Shards(), step=True)
     assert not log.waits
     largest = torch.linalg.matrix_norm(theta.cpu(), 2) ** 2 / len(theta)
     assert float(full_step) * largest.item() == pytest.approx(1, abs=1e-9)
