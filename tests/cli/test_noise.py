@@ -35,6 +35,8 @@ def test_noise_makes_the_rollout_stochastic(command, configure):
         ("noise: 0", "With no noise, leave it out"),
         ("noise: 1\nrollout: planned", "has no noise"),
         ("noise: 1\nland: true", "has no land"),
+        ("noise: 1\nhold_from: 0.5", "has no hold_from"),
+        ("rollout: integrator\nhold_from: 0.5", "has no hold_from"),
         ("rollout: stochastic", "needs `noise`"),
     ],
 )

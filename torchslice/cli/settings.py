@@ -30,7 +30,8 @@ _GAINS = {
 
 
 _NOISY_STEPS = 500  # what a stochastic rollout may choose, for the limit on its size
-_OF_PLANS = ["land", "spares", "time_limit", "max_iterations", "constraints", "paired", "keyframes"]
+_OF_PLANS = ["land", "spares", "time_limit", "max_iterations", "constraints"]
+_OF_PLANS += [key for key in TARGETS if key != "states"]
 _OF_FEEDBACK = ["gain", "gain_value"]
 # The keys that a rollout would ignore. The paper's rollouts share the last list.
 _UNUSED = {
