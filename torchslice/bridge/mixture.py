@@ -80,6 +80,8 @@ class MixtureBridge(Stored):
         inverse = identity + H @ A
         maps = torch.linalg.solve_ex(inverse, torch.cat([b[..., None], -H], -1)).result
         offsets, gains = maps[..., 0], -maps[..., 1:]
+        if self.heights.shape[-1] == 1:
+            return shift.unsqueeze(-2) + offsets - centred @ gains[..., 0, :, :].mT
         heights = (each_times(A, offsets) * b).sum(-1) - torch.linalg.slogdet(inverse).logabsdet
         forms = quadratics.forms(self.heights + heights / 2, offsets, gains)
         if not (A.is_cpu and not self.is_projected.any()):

@@ -70,8 +70,6 @@ class Points:
 
     def blend(self, forms: Tensor, maps: Tensor) -> Tensor:
         """Σ_k γ_k(z) M_k z̃ `(..., N, n)`, for affine `maps` M `(..., K, n, n + 1)`."""
-        if forms.shape[-3] == 1:
-            return torch.cat([maps[..., 0, :, :] @ part for part, _ in self._blocks], -1).mT
         blended = []
         for (terms, _), (columns, products) in zip(self._terms(forms), self._blocks, strict=True):
             if products is None:

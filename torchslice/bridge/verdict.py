@@ -58,11 +58,10 @@ def judge(
         return verdict, fault
     laws = [samples.take(law, samples.permutation(law.size, draws)[:_MOST_ROWS]) for law in laws]
     parts = [law.points for law in laws], [law.probabilities for law in laws]
-    points, masses = (pad_sequence(each, True).unflatten(0, (*batch, 1)) for each in parts)
-    centred = points[..., 0, :, :] - arrival.centre.cpu().unsqueeze(-2)
-    formation = Formation(
-        source, unchecked_cloud(centred, masses[..., 0, :]), arrival.scale, Shards()
-    )
+    padded = (pad_sequence(each, True) for each in parts)
+    points, masses = (each.reshape(batch + each.shape[1:]) for each in padded)
+    centred = unchecked_cloud(points - arrival.centre.cpu().unsqueeze(-2), masses)
+    formation = Formation(source, centred, arrival.scale, Shards())
     arrival.formation = formation
     shape = formation.measure(arrival.centred(final))
     # Noise has tails, so a share equal to the tolerance may stray. `fault` allows twice this field.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from bisect import bisect_left
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -156,7 +157,7 @@ class EstimatePolicy(NoisyPolicy):
         self.errors = (outward @ seen.floor @ outward.mT).diagonal().sqrt()
         self.fault: str | None = None
         if narrow := too_narrow(forecast, self._task.targets, seen.floor, self._resolution):
-            steps = zip(self.times, self.times[1:], strict=False)
+            steps = pairwise(self.times)
             transitions = [forecast.held.matrices(*each)[0].transition for each in steps]
             unseen = [k for k in unobserved_states(transitions, self._sensor.C) if k in narrow[0]]
             cause = f"the target is narrower than the filter's error in {len(transitions)} steps"
@@ -181,7 +182,7 @@ class EstimatePolicy(NoisyPolicy):
         self._latest: ShapeMemory | None = None
 
     def _costates(self, t: float, x: Tensor, step: float | None) -> Tensor:
-        if self._latest is None and step is not None and not self._is_fitted_to(0, step):
+        if self._latest is None and step is not None and not self._is_fitted_to(step):
             count = math.ceil(self.times[-1] / step - 1e-3)
             self._fit([*(step * k for k in range(count)), self.times[-1]], x.device)
             self.converged = None if has_converged("The policy", self.fault) else False
@@ -207,8 +208,8 @@ class EstimatePolicy(NoisyPolicy):
         )
         return costates
 
-    def _is_fitted_to(self, k: int, step: float) -> bool:
-        return abs(step / (self.times[k + 1] - self.times[k]) - 1) < _SAME_STEP
+    def _is_fitted_to(self, step: float) -> bool:
+        return abs(step / self.times[1] - 1) < _SAME_STEP
 
     def _off_the_grid(self, t: float) -> str:
         return (

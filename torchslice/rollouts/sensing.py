@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchslice._core.checks import check_positive
-from torchslice._core.times import clock_slack
+from torchslice._core.times import as_times, clock_slack
 from torchslice.control.kalman import KalmanFilter, LinearizedPlant, predicted, unobserved_states
 from torchslice.control.linear.dynamics import LinearDynamics
 from torchslice.control.linear.held import HeldPlant, Hold
@@ -37,9 +37,7 @@ class SensedPolicy(Policy):
     """
 
     def __init__(self, inner: Policy, starts: Tensor, kalman: KalmanFilter) -> None:
-        super().__init__(
-            torch.tensor(inner.times, dtype=torch.float64, device="cpu"), starts, inner.inputs
-        )
+        super().__init__(as_times(inner.times), starts, inner.inputs)
         self.inner, self.starts, self.filter = inner, starts.detach(), kalman
         self.columns = inner.columns
         self.reset()
@@ -108,14 +106,14 @@ def with_sensor(policy: GoalPolicy, sensor: Any, noise: Any) -> Policy:
     plant: HeldPlant | LinearizedPlant = LinearizedPlant(motion)
     if isinstance(system, LinearDynamics):
         plant = HeldPlant(system.matrices(motion.starts.shape[-1]))
-    spans, holds = _holds(plant, motion)
+    step, holds = _holds(plant, motion)
     if unseen := unobserved_states([each.transition for each in holds], sensor.C):
         warn_user(
             f"The sensor cannot observe the states {unseen}, so the policy knows them only from "
             "its model, and their errors can grow without bound. Add a row to C that reads them."
         )
     trusted = max(_TRUSTED_SHARE * (system.horizon - system.plan_start), 4 * (plant.period or 0))
-    spreads = _spreads(spans, holds, trusted)
+    spreads = _spreads(step, holds, trusted)
     matched = _matched_noise(spreads, sensor)
     noise = matched if noise is None else check_positive(noise, "noise")
     if isinstance(policy, TrackingPolicy):
@@ -126,8 +124,8 @@ def with_sensor(policy: GoalPolicy, sensor: Any, noise: Any) -> Policy:
 
 
 @torch.no_grad()
-def _holds(plant: HeldPlant | LinearizedPlant, motion: Motion) -> tuple[list[float], list[Hold]]:
-    """Steps that cover the plan, by their lengths, and the plant's matrices over each."""
+def _holds(plant: HeldPlant | LinearizedPlant, motion: Motion) -> tuple[float, list[Hold]]:
+    """The length of equal steps that cover the plan, and the plant's matrices over each."""
     start, end = motion.system.plan_start, motion.system.horizon
     count = round((end - start) / plant.period) if plant.period else _OBSERVED_STEPS
     spans = list(
@@ -137,12 +135,12 @@ def _holds(plant: HeldPlant | LinearizedPlant, motion: Motion) -> tuple[list[flo
         holds = [plant.matrices(*each)[0] for each in spans]
     else:
         holds = [plant.advance(s, t, motion.state(s), motion.control(s))[1] for s, t in spans]
-    return [t - s for s, t in spans], holds
+    return spans[0][1] - start, holds
 
 
-def _spreads(spans: list[float], holds: list[Hold], duration: float) -> Tensor:
+def _spreads(step: float, holds: list[Hold], duration: float) -> Tensor:
     """The covariances `(S, n, n)` that unit noise builds up within `duration`, along the plan."""
-    count, spreads = max(round(duration / spans[0]), 1), []
+    count, spreads = max(round(duration / step), 1), []
     for first in range(0, max(len(holds) - count, 0) + 1, count):
         spread = 0 * holds[0].gramian
         for hold in holds[first : first + count]:

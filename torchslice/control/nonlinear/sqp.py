@@ -217,7 +217,7 @@ class _Race:
     """The best energy that has been finished for each problem, against which its rivals run."""
 
     def __init__(self, problems: Tensor, deadlines: Tensor, best: Tensor) -> None:
-        self.problems, self.deadlines, self.best = problems, deadlines, best.clone()
+        self.problems, self.deadlines, self.best = problems, deadlines, best
 
     def finish(self, rows: Tensor, energies: Tensor, iteration: int) -> None:
         """The rivals of a problem's first finisher get about as many steps again."""

@@ -136,10 +136,10 @@ def broken_boundaries(
                         * (gap == 0 and law == "target")
                     )
                     yield Obstruction(cause, gauge, stop, _crowded_rows(clouds, least, rounding))
-            elif len(rows := (gauge.slack(points) < -rounding).nonzero()[:, 0]):
+            elif len(rows := ((slacks := gauge.slack(points)) < -rounding).nonzero()[:, 0]):
                 row, others = int(rows[0]), len(rows) - 1
                 where = "outside" if gauge.solid is None else "inside"
-                if (depth := -float(gauge.slack(points[row]))) < gauge.clearance:
+                if (depth := -float(slacks[row])) < gauge.clearance:
                     where = f"{depth:.3g} within the clearance of"
                 cause = (
                     f"the {place} of {particle(row, motion)}, {spelled(points[row])} at t = "
@@ -148,7 +148,7 @@ def broken_boundaries(
                 ) + f". Move or drop those points of the {law}, or change the constraint" * (
                     time == 0 or place != "start"
                 )
-                yield Obstruction(cause, gauge, stop, (rows, -gauge.slack(points[rows])))
+                yield Obstruction(cause, gauge, stop, (rows, -slacks[rows]))
 
 
 def _crowded_rows(clouds: Tensor, distance: float, rounding: float) -> tuple[Tensor, Tensor] | None:

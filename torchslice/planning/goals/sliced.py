@@ -183,11 +183,12 @@ def _iterate(
                 continue
 
         goals = to_goals(points.double() - start.double())
-        done = holds(is_done(goals) | (stalled & task.may_stall)) or dimension == 1
+        reached = is_done(goals)
+        done = holds(reached | (stalled & task.may_stall)) or dimension == 1
         is_within_noise = in_subspace and task.may_stall and _is_within_noise(task, goals)
         if in_subspace and not is_last:
             # A subspace has no more to give. If the user left the choice, random frames go on.
-            done = chosen is not None or is_within_noise or holds(is_done(goals))
+            done = chosen is not None or is_within_noise or holds(reached)
             pursuit, history = None, []
         plan = plan.with_goals(
             goals,

@@ -51,16 +51,15 @@ def chi_squared(laws: Pair, directions: Tensor, partners: list[Tensor] | None = 
 
     waves = [[(each * 2**k) for k in range(_FREQUENCIES)] for each in angles(directions)]
     features = [[f(wave) for wave in each for f in (torch.sin, torch.cos)] for each in waves]
+    sines = [each[0] for each in features]
     centres = [pooled(list(pair)) for pair in zip(*features, strict=True)]
     # The derivative of each sine is its cosine, and of each cosine is minus its sine.
     slopes = [2 ** (k // 2) * (-1) ** k * centres[k ^ 1] for k in range(len(centres))]
     for each, own in zip(features, waves, strict=True):
         each[:] = [phi.addcmul(s, own[0], value=-1) for phi, s in zip(each, slopes, strict=True)]
     if partners is not None:
-        sines = [each[0].sin() for each in waves]
-        centre = pooled(sines)
         for each, sine, other in zip(features, sines, partners, strict=True):
-            each.append((sine - centre) * other.tanh())
+            each.append((sine - centres[0]) * other.tanh())
 
     means, squares = [], []
     for law, each in zip(laws, features, strict=True):

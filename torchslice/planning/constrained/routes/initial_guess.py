@@ -174,6 +174,8 @@ class InitialGuess:
         """
         if not self.is_on_lattice:
             return False
+        if not any(each.gauge.size for each in limits):
+            return True
         straight = arc_lengths(free_paths(motion, self.space, looking_times(motion)))[:, -1]
         detours = (self.lengths() / straight.clamp_min(1e-300)).clamp_min(1)
         shares = ((1 - each.least / each.gauge.size) for each in limits if each.gauge.size)
